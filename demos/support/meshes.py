@@ -1,0 +1,53 @@
+"""Meshes and boundary conditions."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from numpy.typing import NDArray
+
+
+def from_arrays(
+    points: NDArray[Any], cells: NDArray[Any], cell: str, comm: MPI.Comm = MPI.COMM_WORLD
+) -> mesh.Mesh:
+    """Distribute the first-order mesh that rank 0 holds."""
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],)))
+    return mesh.create_mesh(comm, cells.astype(np.int64), x=np.ascontiguousarray(points), e=element)
+
+
+def interval(nodes: NDArray[Any], comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """Return the mesh of an interval that has the given nodes."""
+    cells = np.arange(len(nodes) - 1)[:, None] + np.arange(2)
+    return from_arrays(nodes[:, None], cells, "interval", comm)
+
+
+def sphere(levels: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
+    """Return the unit sphere as an octahedron whose triangles are quartered ``levels`` times."""
+    points = np.vstack([np.eye(3), -np.eye(3)])
+    cells = np.array([[i, j, k] for i in (0, 3) for j in (1, 4) for k in (2, 5)])
+    for _ in range(levels):
+        sides = np.sort(cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+        edges, numbers = np.unique(sides, axis=0, return_inverse=True)
+        six = np.hstack([cells, len(points) + numbers.reshape(-1, 3)])
+        cells = six[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].reshape(-1, 3)
+        middles = points[edges].sum(axis=1)
+        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+    return from_arrays(points, cells, "triangle", comm)
+
+
+def boundary_facets(domain: mesh.Mesh) -> NDArray[np.int32]:
+    """Return the facets on the boundary."""
+    domain.topology.create_connectivity(domain.topology.dim - 1, domain.topology.dim)
+    return np.asarray(mesh.exterior_facet_indices(domain.topology))
+
+
+def zero_on_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
+    """Return the condition u = 0 on the whole boundary."""
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh))
+    return fem.dirichletbc(fem.Function(V), dofs)

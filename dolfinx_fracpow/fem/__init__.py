@@ -1,0 +1,1 @@
+"""From UFL forms to pencils and loads. The only modules that import DOLFINx."""

@@ -1,0 +1,67 @@
+"""Checks that the user's forms, conditions and functions belong together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..errors import ArgumentError
+
+
+def same_space(first: Any, second: fem.FunctionSpace) -> bool:
+    """Return whether the coefficients of one space can be read as those of the other."""
+    return first is second or (
+        isinstance(first, fem.FunctionSpace)
+        and first.mesh is second.mesh
+        and first.ufl_element() == second.ufl_element()
+        and np.array_equal(first.dofmap.list, second.dofmap.list)
+    )
+
+
+def space_of(form: Any, name: str) -> fem.FunctionSpace:
+    """Return the one space of a bilinear form's test and trial functions."""
+    if not isinstance(form, ufl.Form):
+        raise ArgumentError(
+            f"{name} is a {type(form).__name__}; pass a UFL bilinear form, not a compiled one, "
+            "such as inner(grad(w), grad(phi)) * dx."
+        )
+    if len(form.arguments()) != 2:
+        raise ArgumentError(
+            f"{name} is a form of rank {len(form.arguments())}; pass a bilinear form, with one "
+            "trial and one test function."
+        )
+    test, trial = (argument.ufl_function_space() for argument in form.arguments())
+    if not isinstance(test, fem.FunctionSpace) or not same_space(trial, test):
+        raise ArgumentError(
+            f"The trial and test functions of {name} are in different spaces; take both from one "
+            "dolfinx.fem.FunctionSpace."
+        )
+    if len(test.component()):
+        raise ArgumentError(f"{name} is a form on a subspace; use V.sub(i).collapse().")
+    return test
+
+
+def conditions(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    """Return the Dirichlet conditions as a list."""
+    if bcs is None:
+        return []
+    if isinstance(bcs, fem.DirichletBC):
+        bcs = [bcs]
+    if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+        raise ArgumentError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
+    for bc in bcs:
+        if not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
+            raise ArgumentError(
+                "A condition in bcs is on another mesh or function space than the form; build it "
+                "on the form's space, or on a subspace of that."
+            )
+    return list(bcs)
+
+
+def function_in(V: fem.FunctionSpace, u: Any, name: str) -> fem.Function:
+    """Return ``u`` if it is a function in V."""
+    if not (isinstance(u, fem.Function) and same_space(u.function_space, V)):
+        raise ArgumentError(f"{name} is not a Function in the space of the form; use Function(V).")
+    return u

@@ -1,0 +1,41 @@
+"""The record of a solve."""
+
+from dataclasses import dataclass
+
+from .rational.schemes import Scheme
+
+
+@dataclass(frozen=True)
+class SolveInfo:
+    """What the last call did. The first call's work includes assembly and the spectral bounds.
+
+    Attributes:
+        spectrum: The interval that holds the eigenvalues of A, apart from its null space.
+        scheme: The scheme with all its parameters filled in; ``None`` after ``evaluate``.
+        strategy: ``"recurrence"`` or ``"krylov"``.
+        factorizations: The matrices factored, or multigrid hierarchies built.
+        solves: The shifted systems solved, one for each vector.
+        error_estimate: A bound of the relative error in the mass norm, plus an estimate of
+            round-off.
+        seconds: The wall time on this rank.
+    """
+
+    spectrum: tuple[float, float]
+    scheme: Scheme | None
+    strategy: str
+    factorizations: int
+    solves: int
+    error_estimate: float
+    seconds: float
+
+    def __str__(self) -> str:
+        rows = {
+            "spectrum": f"[{self.spectrum[0]:.4g}, {self.spectrum[1]:.4g}]",
+            "scheme": self.scheme,
+            "strategy": self.strategy,
+            "factorizations": self.factorizations,
+            "solves": self.solves,
+            "error_estimate": f"{self.error_estimate:.1e}",
+            "seconds": f"{self.seconds:.3g}",
+        }
+        return "\n".join(f"{name:<15} {value}" for name, value in rows.items())

@@ -1,0 +1,54 @@
+"""PETSc matrices that act on NumPy arrays."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from .parallel import Array
+
+
+class Matrix:
+    """Owns a PETSc matrix, and multiplies vectors and blocks by it with ``@``."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._input, self._output = mat.createVecs()
+        self._rows = self._output.getLocalSize()
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.call(self.mat.mult, x)
+
+    def call(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
+        """Run an operation on Vecs of this matrix's layout for each vector, without copying."""
+        sources = np.atleast_2d(np.ascontiguousarray(x, PETSc.ScalarType))
+        results = np.empty((len(sources), self._rows), PETSc.ScalarType)
+        for source, result in zip(sources, results, strict=True):
+            self._input.placeArray(source)
+            self._output.placeArray(result)
+            try:
+                operation(self._input, self._output)
+            finally:
+                self._input.resetArray()
+                self._output.resetArray()
+        return results[0] if x.ndim == 1 else results
+
+    def diagonal(self) -> Array:
+        """Return the real part of this rank's diagonal entries."""
+        self.mat.getDiagonal(self._output)
+        return self._output.array_r.real.copy()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for owned in (self._input, self._output, self.mat):
+            owned.destroy()
+
+
+def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
+    """Return the sparse matrix that has this rank's ``entries`` on its diagonal."""
+    sizes = (len(entries), None)
+    mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=(1, 0), comm=comm)
+    rows = np.arange(len(entries) + 1, dtype=PETSc.IntType)
+    mat.setValuesCSR(rows, rows[:-1] + mat.getOwnershipRange()[0], entries.astype(PETSc.ScalarType))
+    mat.assemble()
+    return mat

@@ -1,0 +1,77 @@
+"""The operator A = M⁻¹K with all that its functions share: solvers and spectral bounds."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+from .groups import ShiftGroups
+from .mass import MassSolver
+from .memory import default_factor_memory
+from .options import with_defaults
+from .pencil import Pencil
+from .shifted import Keep, ShiftedSystems, Work
+from .spectrum import Spectrum, find_spectrum
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices that do not depend on the function, checked."""
+
+    rtol: float
+    prefix: str
+    options: dict[str, object] = field(default_factory=dict)
+    spectrum: tuple[float, float] | None = None
+    delta: float | None = None
+    shift_groups: int = 1
+    factor_memory: float | None = None
+    progress: bool | None = False
+
+
+class Operator:
+    """Bounds the spectrum of a pencil, which it does not own, and holds its solvers."""
+
+    def __init__(self, pencil: Pencil, settings: Settings) -> None:
+        self.pencil, self.settings = pencil, settings
+        comm, prefix, memory = pencil.comm, settings.prefix, settings.factor_memory
+        options = with_defaults(settings.options, prefix, comm.size, pencil.dimension)
+        memory = default_factor_memory(comm) if memory is None else memory
+        self._groups: ShiftGroups | None = None
+        self.spectrum = Spectrum(math.nan, math.nan, math.nan, 0.0)
+        self.is_direct, self.factor_report = True, None
+        with ExitStack() as stack:
+            self.systems = ShiftedSystems(pencil, prefix, options, memory)
+            stack.callback(self.systems.destroy)
+            self.mass = MassSolver(pencil, prefix, options, self.systems.work)
+            stack.callback(self.mass.destroy)
+            if pencil.rank > 0:
+                self.spectrum = find_spectrum(
+                    self.systems, self.mass, settings.rtol, settings.spectrum, settings.delta
+                )
+                self.systems.lowest_eigenvalue = self.spectrum.lower
+                probe = self.systems.factor(0.0, Keep.NO)
+                self.is_direct, self.factor_report = probe.is_direct, probe.report
+            self._resources = stack.pop_all()
+
+    @property
+    def groups(self) -> ShiftGroups | None:
+        """The groups that share out the shifts, made on first use; ``None`` if there is one."""
+        if self._groups is None and self.settings.shift_groups > 1:
+            self.systems.release_scratch()
+            self._groups = ShiftGroups(self.systems, self.settings.shift_groups)
+            self._resources.callback(self._groups.destroy)
+        return self._groups
+
+    def trim(self) -> None:
+        """Free the factors that may not be kept."""
+        self.systems.trim()
+        if self._groups is not None:
+            self._groups.systems.trim()
+
+    def take_work(self) -> Work:
+        """Return the work since the last call."""
+        work, self.systems.work = self.systems.work, Work()
+        return work
+
+    def destroy(self) -> None:
+        """Free the solvers."""
+        self._resources.close()

@@ -1,0 +1,153 @@
+"""The pair (K, M), checked to be real and symmetric, with its null space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import ArgumentError, OperatorError
+from .matrix import Matrix
+from .parallel import EPS, Array, components, everywhere, inner, largest, total
+
+_ASYMMETRY = 1e-12
+_NULL_RESIDUAL = 1e-10
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """A matrix's sparsity on this rank, and the sum of the absolute values in each row."""
+
+    row_starts: Array
+    columns: Array
+    row_sums: Array
+
+
+class Pencil:
+    """The matrices of A = M⁻¹K. Takes ownership of both, even if it raises.
+
+    Args:
+        K: The matrix of the operator.
+        M: The mass matrix.
+        nullspace: A block whose rows span the kernel of K.
+        dimension: That of the mesh, if there is one; it picks the ordering of the factors.
+    """
+
+    def __init__(
+        self, K: PETSc.Mat, M: PETSc.Mat, nullspace: Array | None, dimension: int | None = None
+    ) -> None:
+        self.K, self.M = Matrix(K), Matrix(M)
+        self.comm: MPI.Comm = K.comm.tompi4py()
+        self.size: int = K.getSize()[0]
+        self.local_size: int = K.getLocalSize()[0]
+        self.dimension = dimension
+        self._random = np.random.default_rng(self.comm.rank)
+        self.null_vectors: Array = np.empty((0, self.local_size), PETSc.ScalarType)
+        self.null_loads = self.null_vectors
+        try:
+            self._inspect()
+            if nullspace is not None:
+                self._set_nullspace(nullspace)
+        except BaseException:
+            self.destroy()
+            raise
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the space on which A is invertible."""
+        return self.size - len(self.null_vectors)
+
+    def _inspect(self) -> None:
+        self.K_diagonal, self.M_diagonal = self.K.diagonal(), self.M.diagonal()
+        stiffness = self._check(self.K, self.K_diagonal, "operator")
+        mass = self._check(self.M, self.M_diagonal, "mass matrix")
+        self.K_row_sums, self.M_row_sums = stiffness.row_sums, mass.row_sums
+        self.same_pattern = everywhere(
+            self.comm,
+            np.array_equal(stiffness.row_starts, mass.row_starts)
+            and np.array_equal(stiffness.columns, mass.columns),
+        )
+        self.nonzeros = int(total(self.comm, len(stiffness.columns)))
+
+    def _check(self, matrix: Matrix, diagonal: Array, name: str) -> _Entries:
+        row_starts, columns, values = matrix.mat.getValuesCSR()
+        if not everywhere(self.comm, np.isfinite(values)):
+            raise OperatorError(f"The {name} holds NaN or inf; check its coefficients and the mesh.")
+        if not everywhere(self.comm, diagonal > 0):
+            raise OperatorError(
+                f"The {name} is singular or indefinite: an entry of its diagonal is not positive. "
+                "Check the signs of its coefficients, and that its form covers every cell."
+            )
+        row_sums = np.add.reduceat(np.abs(values), row_starts[:-1]) if len(diagonal) else diagonal
+        if np.iscomplexobj(values):
+            limits = 4 * EPS * np.repeat(row_sums, np.diff(row_starts))
+            if not everywhere(self.comm, np.abs(values.imag) <= limits):
+                raise OperatorError(
+                    f"The {name} has complex entries, and MUMPS has no Hermitian Cholesky "
+                    "factorisation. Use real coefficients in the form; f may be complex."
+                )
+        x = self._random.uniform(-1, 1, self.local_size) / np.sqrt(diagonal)
+        skew = np.abs(matrix @ x - matrix.call(matrix.mat.multTranspose, x))
+        asymmetry = largest(self.comm, skew * np.sqrt(diagonal) / row_sums)
+        if asymmetry > _ASYMMETRY:
+            raise OperatorError(
+                f"The {name} is not symmetric (by {asymmetry:.0e} of a row). Remove advection "
+                "terms, and use symmetric tensors and penalty terms."
+            )
+        return _Entries(row_starts, columns, row_sums)
+
+    def _set_nullspace(self, vectors: Array) -> None:
+        if not everywhere(self.comm, np.isfinite(vectors)):
+            raise ArgumentError("nullspace holds NaN or inf; pass finite vectors.")
+        for index, vector in enumerate(vectors):
+            z = self.project(self.project(vector))
+            norm = self.norm(z)
+            if norm <= 1e-8 * self.norm(vector):
+                raise ArgumentError(
+                    f"Vector {index} of nullspace is zero or depends on those before it; pass a "
+                    "basis of the null space."
+                )
+            z = z / norm
+            Kz, weight = self.K @ z, inner(self.comm, z, self.K_row_sums * z)
+            residual = inner(self.comm, Kz, Kz / self.K_row_sums)
+            if residual > _NULL_RESIDUAL**2 * weight or inner(self.comm, z, Kz) > 50 * EPS * weight:
+                raise OperatorError(
+                    f"Vector {index} of nullspace is not in the operator's null space. Leave "
+                    "nullspace out if there are Dirichlet conditions or a reaction term."
+                )
+            self.null_vectors = np.vstack([self.null_vectors, z])
+            self.null_loads = self.M @ self.null_vectors
+
+    def norm(self, x: Array) -> Array:
+        """Return the mass norm of a vector, or of each row of a block."""
+        return np.sqrt(np.abs(inner(self.comm, x, self.M @ x)))
+
+    def load_size(self, load: Array) -> Array:
+        """Return a load's norm in the inverse of M's diagonal, which is close to that in M⁻¹."""
+        return np.sqrt(inner(self.comm, load, load / self.M_diagonal))
+
+    def null_part(self, load: Array) -> Array:
+        """Return the coefficients of a load's part in the null space."""
+        return components(self.comm, self.null_vectors, load) @ self.null_vectors
+
+    def project(self, x: Array) -> Array:
+        """Remove the null space from coefficients."""
+        if not len(self.null_vectors):
+            return x
+        return x - components(self.comm, self.null_loads, x) @ self.null_vectors
+
+    def project_load(self, load: Array) -> Array:
+        """Remove the null space from a load."""
+        if not len(self.null_vectors):
+            return load
+        return load - components(self.comm, self.null_vectors, load) @ self.null_loads
+
+    def random_vector(self) -> Array:
+        """Return seeded coefficients with about the same share of every eigenvector."""
+        noise = self._random.standard_normal(self.local_size) / np.sqrt(self.M_diagonal)
+        return noise.astype(PETSc.ScalarType)
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        self.K.destroy()
+        self.M.destroy()

@@ -1,0 +1,126 @@
+"""Gaussian random fields with the Matérn covariance."""
+
+import math
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+from . import validation
+from .arguments import checked_settings
+from .errors import ArgumentError
+from .fem.compiler import Compiler
+from .fem.discretisation import FormDiscretisation
+from .fem.matern import WhiteNoise, check_space, matern_form
+from .linalg.parallel import agreement, require_same
+from .rational.schemes import Minimax
+from .session import Owner, Session
+
+_MAX_NU = 30.0
+
+
+def _robin_ratio(nu: float) -> float:
+    """Return the c for which ∂u/∂n + c k u = 0 gives a flat boundary the variance of free space.
+
+    A wave of normal frequency k tan θ has the weight cos^(2ν−1) θ, and reflection multiplies its
+    variance at the boundary by 2 tan² θ/(tan² θ + c²). The mean of that has to be 1.
+    """
+
+    def deficit(c: float) -> float:
+        def integrand(theta: float) -> float:
+            cos, sin = math.cos(theta), math.sin(theta)
+            return c**2 * cos ** (2 * nu + 1) / (sin**2 + (c * cos) ** 2)
+
+        weight = math.sqrt(math.pi) / 2 * math.exp(math.lgamma(nu) - math.lgamma(nu + 0.5))
+        return float(quad(integrand, 0, math.pi / 2, points=[math.atan(c)])[0] - weight / 2)
+
+    # Below this ν the root runs off to infinity, which is a Dirichlet condition.
+    return float(brentq(deficit, 1e-2, 1e4)) if nu > 0.05 else 1e4
+
+
+class MaternField(Owner):
+    """Draws u from (k² − Δ)^(ν/2 + d/4) u = η W, where k = √(2ν)/ℓ and W is white noise.
+
+    Away from the boundary, u has the variance σ² and the Matérn correlation
+    2^(1−ν)/Γ(ν) (kr)^ν K_ν(kr). Every method is collective.
+
+    Args:
+        V: A scalar Lagrange space on any mesh, curve or surface.
+        nu: The smoothness ν, above 0 and at most 30.
+        length_scale: The correlation length ℓ.
+        sigma: The standard deviation σ.
+        bcs: Dirichlet conditions. The harmonic extension of their values is the mean.
+        robin: Whether to damp the variance, which otherwise doubles at a free boundary.
+        rtol: The error allowed in the fractional power.
+        seed: Fixes the sequence of samples, on any number of ranks; ``None`` draws one.
+        petsc_options: Options for the KSP of each shifted system.
+        petsc_options_prefix: The prefix of those options on the command line.
+    """
+
+    def __init__(
+        self,
+        V: Any,
+        nu: float,
+        length_scale: float,
+        *,
+        sigma: float = 1.0,
+        bcs: Sequence[Any] | None = None,
+        robin: bool = False,
+        rtol: float = 1e-4,
+        seed: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "fracpow_",
+    ) -> None:
+        check_space(V)
+        comm, d = V.mesh.comm, V.mesh.topology.dim
+        with agreement(comm):
+            nu = validation.real("nu", validation.positive("nu", nu), 0, _MAX_NU)
+            k = math.sqrt(2 * nu) / validation.positive("length_scale", length_scale)
+            sigma = validation.positive("sigma", sigma)
+            seed = seed if seed is None else validation.whole("seed", seed, 0, 2**128)
+            if robin not in (True, False):
+                raise ArgumentError(f"robin is {robin!r}; pass True or False.")
+        require_same(comm, nu=nu, k=k, sigma=sigma, robin=robin, seed=seed)
+        settings = checked_settings(
+            comm,
+            scheme=None,
+            rtol=rtol,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+        self._seed: int = comm.bcast(secrets.randbits(63)) if seed is None else seed
+        self._keys = np.random.default_rng(self._seed)
+        # Dividing the operator by k² keeps a high power of it within range.
+        gamma_ratio = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
+        self._amplitude = sigma * math.sqrt((4 * math.pi) ** (d / 2) * gamma_ratio / k**d)
+        a = matern_form(V, k, k * _robin_ratio(nu) if robin else 0.0)
+        self._noise = WhiteNoise(V, Compiler())
+        self._session = Session(FormDiscretisation(a, bcs, None, None, Compiler()), settings)
+        with self._destroyed_on_failure():
+            self._session.build()
+            # The recurrence is linear, so the samples are exactly Gaussian.
+            self._power = self._session.power(nu / 2 + d / 4, Minimax(), "recurrence", True)
+
+    @property
+    def seed(self) -> int:
+        """The seed, which reproduces this object's samples."""
+        return self._seed
+
+    def sample(self, u: Any = None) -> Any:
+        """Return the next sample as a ``Function``; in ``u``, if that is given."""
+        start, session = time.perf_counter(), self._session
+        session.require_alive()
+        problem = session.problem
+        with agreement(problem.comm):
+            if u is not None:
+                problem.check_output(u)
+        mean = session.lifting()
+        normals = self._noise.normals(int(self._keys.integers(2**63)))
+        load = self._amplitude * self._noise.load(normals)[problem.free]
+        outcome = self._power.apply(load[None]).plus(mean)
+        session.conclude(outcome, self._power, start)
+        return problem.output(outcome.vectors[0], u, True)

@@ -1,0 +1,220 @@
+"""A PETSc preconditioner for blocks that behave like a fractional Sobolev norm."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from petsc4py import PETSc
+
+from . import validation
+from .arguments import checked_settings
+from .errors import ArgumentError, FracpowError
+from .fem.compiler import Compiler
+from .fem.discretisation import FormDiscretisation
+from .linalg.block_inverse import BlockInverse
+from .linalg.options import database_under
+from .linalg.parallel import agreement, require_same
+from .linalg.shell import apply_on_free, check_layout
+from .rational.schemes import Minimax, Scheme
+from .session import FAILED_UPDATE, Owner, Session
+
+_registered: dict[str, "FractionalPC"] = {}
+
+
+class FractionalPC(Owner):
+    """Applies the inverse of M A^α, or of M Σ weight · A^exponent, where A = M⁻¹K.
+
+    It maps a load to coefficients in the layout of the form's space, and is the identity on
+    Dirichlet rows. It is linear, symmetric and positive definite. Every method is collective.
+    ``info`` has the solves of the last set-up or application, and all factorisations so far.
+
+    Args:
+        a: The UFL bilinear form of A.
+        alpha: An exponent in [−1, 1], or ``{exponent: weight}``. A weight may be a ``Constant``.
+        bcs: Dirichlet conditions; only their dofs matter.
+        mass: The UFL form of the inner product, ``"lumped"``, or ``None`` for L².
+        rtol: How far from 1 the eigenvalues of the preconditioned block may be.
+        scheme: By default ``Minimax()``; a single power may take ``GRM`` or ``UM``.
+        spectrum: Bounds ``(lower, upper)`` of the eigenvalues, used in place of estimates.
+        nullspace: ``"constant"``, or functions that span the kernel of A.
+        petsc_options: Options for the KSP of each shifted system.
+        petsc_options_prefix: The prefix of those options, which follows that of the outer PC.
+        form_compiler_options: Passed to ``dolfinx.fem.form``.
+        jit_options: Passed to ``dolfinx.fem.form``.
+        entity_maps: Passed to ``dolfinx.fem.form``.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        alpha: float | Mapping[float, Any],
+        *,
+        bcs: Sequence[Any] | None = None,
+        mass: Any = None,
+        rtol: float = 1e-2,
+        scheme: Scheme | None = None,
+        spectrum: tuple[float, float] | None = None,
+        nullspace: str | Sequence[Any] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "fracpow_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Any = None,
+    ) -> None:
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        problem = FormDiscretisation(a, bcs, mass, nullspace, compiler)
+        settings = checked_settings(
+            problem.comm,
+            scheme=scheme,
+            rtol=rtol,
+            spectrum=spectrum,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+        self._session = Session(problem, settings)
+        self._weights = dict(alpha) if isinstance(alpha, Mapping) else alpha
+        self._scheme, self._own_prefix = scheme or Minimax(), petsc_options_prefix
+        self._terms = self._read_terms()
+        self._inverse: BlockInverse | None = None
+        self._options_in_use: dict[str, object] = {}
+        self._factorizations = 0
+        # Options behind an outer prefix may ask for multigrid where a factor would not fit.
+        if not any(key.find(self._own_prefix) > 0 for key in database_under("")):
+            with self._destroyed_on_failure():
+                self.update()
+
+    def _read_terms(self) -> dict[float, float]:
+        comm, weights = self._session.problem.comm, self._weights
+        with agreement(comm):
+            terms = {
+                validation.real("An exponent of FractionalPC", exponent, -1, 1): validation.real(
+                    "A weight of FractionalPC", _number(weight), 0
+                )
+                for exponent, weight in (weights.items() if isinstance(weights, dict) else [(weights, 1)])
+            }
+            if not any(terms.values()):
+                raise ArgumentError("The sum of powers is zero; give one a positive weight.")
+        require_same(comm, alpha=terms)
+        return {exponent: weight for exponent, weight in terms.items() if weight}
+
+    def update(self) -> None:
+        """Reassemble and refactor after a coefficient or a weight changed."""
+        self._terms = self._read_terms()
+        self._inverse = None
+        operator = self._session.build()
+        start = time.perf_counter()
+        self._inverse = BlockInverse(operator, self._terms, self._scheme)
+        self._options_in_use = database_under(self._session.settings.prefix)
+        self._record(self._inverse, start)
+
+    def _record(self, inverse: BlockInverse, start: float) -> None:
+        operator, approximation = self._session.operator, inverse.approximation
+        work = operator.take_work()
+        work.factorizations = self._factorizations = self._factorizations + work.factorizations
+        self._session.record(
+            approximation.scheme, "recurrence", work, approximation.error, start
+        )
+
+    def attach(self, pc: PETSc.PC) -> None:
+        """Make a PETSc PC apply this preconditioner."""
+        self._session.require_alive()
+        if not isinstance(pc, PETSc.PC):
+            raise ArgumentError(f"attach got a {type(pc).__name__}; pass ksp.getPC().")
+        self._follow_prefix(pc)
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(PCContext(self))
+
+    def register(self, name: str = "default") -> None:
+        """Offer this preconditioner to ``-pc_python_type dolfinx_fracpow.PCContext``.
+
+        The PC picks it with ``-pc_fracpow_name``, which may be left out for the default name.
+        """
+        self._session.require_alive()
+        _registered[name] = self
+
+    def _follow_prefix(self, pc: PETSc.PC) -> None:
+        """Put the inner solvers under the PC's prefix, and rebuild if it has options for them."""
+        session = self._session
+        prefix = (pc.getOptionsPrefix() or "") + self._own_prefix
+        if prefix == session.settings.prefix and self._inverse is not None:
+            return
+        session.settings = replace(session.settings, prefix=prefix)
+        if self._inverse is None or database_under(prefix) != self._options_in_use:
+            self.update()
+        else:
+            session.operator.systems.rename(prefix)
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._session.require_alive()
+        if self._inverse is None:
+            raise FracpowError(FAILED_UPDATE)
+        start = time.perf_counter()
+        apply_on_free(self._session.problem, self._inverse.apply, x, y)
+        self._record(self._inverse, start)
+
+    def _view(self, viewer: PETSc.Viewer) -> None:
+        powers = " + ".join(f"{weight:g} A^{exponent:g}" for exponent, weight in self._terms.items())
+        viewer.printfASCII(f"FractionalPC: the inverse of M ({powers})\n")
+        if self._inverse is None:
+            return
+        for line in str(self.info).splitlines():
+            viewer.printfASCII(f"  {line}\n")
+        for shift, solver in list(self._session.operator.systems.kept.items())[:1]:
+            assert solver.ksp is not None
+            viewer.printfASCII(f"KSP of K + {shift:g} M; the other shifts are alike:\n")
+            viewer.pushASCIITab()
+            solver.ksp.view(viewer)
+            viewer.popASCIITab()
+
+    def destroy(self) -> None:
+        """Free the matrices and factors. Collective; a second call does nothing."""
+        for name in [name for name, owner in _registered.items() if owner is self]:
+            del _registered[name]
+        self._inverse = None
+        super().destroy()
+
+
+def _number(weight: Any) -> Any:
+    """Return the value of a scalar ``Constant``, and anything else as it is."""
+    value = getattr(weight, "value", None)
+    return value.real.item() if getattr(value, "shape", None) == () and not value.imag else weight
+
+
+class PCContext:
+    """The Python context of a PC. PETSc makes one for ``-pc_python_type``.
+
+    It is separate from ``FractionalPC`` because PETSc calls ``destroy`` on a context.
+    """
+
+    def __init__(self, preconditioner: FractionalPC | None = None) -> None:
+        self._owner, self._name = preconditioner, "default"
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        """Read ``-pc_fracpow_name``."""
+        self._name = PETSc.Options(pc.getOptionsPrefix()).getString("pc_fracpow_name", self._name)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Check the layout. This runs whenever the outer matrix changes, so it factors nothing."""
+        if self._owner is None:
+            self.setFromOptions(pc)
+            if self._name not in _registered:
+                raise ArgumentError(
+                    f"No FractionalPC is registered as {self._name!r}; call its register() before "
+                    "the solve, with the name in -pc_fracpow_name."
+                )
+            self._owner = _registered[self._name]
+        check_layout(self._owner._session.problem, pc.getOperators()[1])
+        self._owner._follow_prefix(pc)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set the coefficients y from the load x."""
+        assert self._owner is not None
+        self._owner._apply(x, y)
+
+    applyTranspose = apply
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the preconditioner for ``-ksp_view``."""
+        if self._owner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            self._owner._view(viewer)

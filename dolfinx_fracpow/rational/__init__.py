@@ -1,0 +1,1 @@
+"""Rational functions that stand in for powers of λ. NumPy and SciPy only."""

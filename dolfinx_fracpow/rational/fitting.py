@@ -1,0 +1,44 @@
+"""Near-optimal shifts for an interval, and the best weights for given shifts."""
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ellipj, ellipkm1
+
+from .function import RationalFunction, Reals, ScalarFunction, log_grid
+
+_LAWSON_ROUNDS = 12
+
+
+def zolotarev_points(kappa: float, n: int) -> Reals:
+    """Return the n points κ dn²((2j + 1) K/(2n)) in [1, κ], in ascending order."""
+    u = (2 * np.arange((n + 1) // 2) + 1) * ellipkm1(1 / kappa) / (2 * n)
+    # Past K/2, dn needs the digits that 1 − 1/κ has lost; the points pair up as z z' = κ.
+    large = kappa * ellipj(u, 1 - 1 / kappa)[2] ** 2
+    return np.concatenate([kappa / large[: n // 2], large[::-1]])
+
+
+def fit_weights(
+    target: ScalarFunction, shifts: Reals, lower: float, upper: float, *, positive: bool
+) -> RationalFunction:
+    """Fit c + Σ w_i/(λ + shifts[i]) to the least relative error, by Lawson's iteration."""
+    grid = log_grid(lower, upper, 40 + 12 * len(shifts))
+    columns = np.column_stack([np.ones_like(grid), 1 / (grid[:, None] + shifts)])
+    columns /= target(grid)[:, None]
+    scales = columns.max(axis=0)
+    columns /= scales
+
+    emphasis = np.ones_like(grid)
+    best, least = np.zeros_like(scales), np.inf
+    for _ in range(_LAWSON_ROUNDS):
+        root = np.sqrt(emphasis)
+        system = columns * root[:, None]
+        fit = np.linalg.lstsq(system, root, rcond=1e-15)[0]
+        if positive and fit.min() < 0:
+            fit = nnls(system, root, maxiter=100 * len(scales))[0]
+        errors = np.abs(columns @ fit - 1)
+        if errors.max() < least:
+            best, least = fit / scales, errors.max()
+        if least < 4 * np.finfo(float).eps:
+            break
+        emphasis *= errors / errors.max() + 1e-3
+    return RationalFunction.single_stage(best[0], best[1:], shifts)

@@ -1,0 +1,68 @@
+"""A near-best rational approximant of λ^-α in the relative error, with real shifts.
+
+λ^-α = (sin πα/π) ∫ s^-α/(λ + s) ds. A fine quadrature turns that into a sum of hundreds of
+resolvents, and a rational Gauss rule with Zolotarev's points compresses the sum to n of them.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.lapack import dgejsv
+
+from ..errors import ArgumentError, SolveError
+from .fitting import fit_weights, zolotarev_points
+from .function import RationalFunction, Reals, relative_error
+from .schemes import MAX_POLES
+
+_STEP = 0.2
+_TAIL = 36.0
+
+
+def _quadrature(alpha: float, kappa: float) -> tuple[Reals, Reals]:
+    """Return the nodes and weights of the trapezoid rule in ln s, with the tails lumped."""
+    nodes = np.exp(np.arange(-_TAIL, math.log(kappa) + _TAIL, _STEP))
+    weights = nodes ** (1 - alpha)
+    weights[0] /= -math.expm1(-(1 - alpha) * _STEP)
+    weights[-1] /= -math.expm1(-alpha * _STEP)
+    return nodes, weights
+
+
+def _gauss_shifts(alpha: float, kappa: float, n: int) -> Reals:
+    nodes, weights = _quadrature(alpha, kappa)
+    basis = np.zeros((n, len(nodes)))
+    vector = np.sqrt(weights)
+    for j, point in enumerate(zolotarev_points(kappa, n)):
+        vector = vector / (nodes + point)
+        for _ in range(2):
+            vector = vector - (basis @ vector) @ basis
+        basis[j] = vector = vector / np.linalg.norm(vector)
+    # Jacobi's SVD with row pivoting keeps the small singular values of a graded matrix.
+    values, _, _, scaling, _, status = dgejsv((basis * np.sqrt(nodes)).T, joba=2, jobu=3, jobv=3)
+    if status != 0:
+        raise SolveError("The SVD for Minimax's shifts did not converge; use scheme=GRM().")
+    return np.sort(values * scaling[0] / scaling[1]) ** 2
+
+
+def with_poles(alpha: float, lower: float, upper: float, n: int) -> RationalFunction:
+    """Return the approximant of λ^-α on [lower, upper] that has n shifts."""
+    kappa = max(upper / lower, 1.01)
+    unit = fit_weights(lambda x: x**-alpha, _gauss_shifts(alpha, kappa, n), 1, kappa, positive=True)
+    return replace(
+        unit, scale=lower**-alpha, weights=unit.weights * lower, shifts=unit.shifts * lower
+    )
+
+
+def to_tolerance(alpha: float, lower: float, upper: float, rtol: float) -> RationalFunction:
+    """Return the approximant with the fewest shifts whose relative error is at most ``rtol``."""
+    decay = math.log(max(4 * math.sin(math.pi * alpha) / rtol, 1))
+    asymptotic = decay * math.log(16 * upper / lower) / (2 * math.pi**2)
+    first = max(1, math.floor(asymptotic) - 1)
+    for n in range(first, min(first + 12, MAX_POLES) + 1):
+        function = with_poles(alpha, lower, upper, n)
+        if relative_error(function, lambda lam: lam**-alpha, lower, upper) <= rtol:
+            return function
+    raise ArgumentError(
+        f"Minimax cannot reach an error of {rtol:.1e} in double precision where λ_max/λ_min is "
+        f"{upper / lower:.1e}; raise rtol, or use scheme=GRM()."
+    )

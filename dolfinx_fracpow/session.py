@@ -1,0 +1,152 @@
+"""The PETSc objects behind a public object: built, rebuilt and freed on all ranks together."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from .errors import AccuracyWarning, FracpowError, SolveError
+from .info import SolveInfo
+from .linalg.definiteness import definite_operator
+from .linalg.discretisation import Discretisation
+from .linalg.operator import Operator, Settings
+from .linalg.parallel import everywhere
+from .linalg.pencil import Pencil
+from .linalg.power import Outcome, Power
+from .linalg.shifted import Work
+from .rational.schemes import Minimax, Scheme
+
+FAILED_UPDATE = "The last update() failed; mend its cause, and call it again."
+_OwnerType = TypeVar("_OwnerType", bound="Owner")
+
+
+class Session:
+    """Owns a problem's pencil and operator, and keeps the record of the last call."""
+
+    def __init__(self, problem: Discretisation, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.info: SolveInfo | None = None
+        self._pencil: Pencil | None = None
+        self._operator: Operator | None = None
+        self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
+        self._is_destroyed = False
+        self._unreported_seconds = 0.0
+
+    def require_alive(self) -> None:
+        """Raise after ``destroy``."""
+        if self._is_destroyed:
+            raise FracpowError("This object has been destroyed; make a new one.")
+
+    @property
+    def operator(self) -> Operator:
+        """The operator. Raises if there is none."""
+        self.require_alive()
+        if self._operator is None:
+            raise FracpowError(FAILED_UPDATE)
+        return self._operator
+
+    def build(self) -> Operator:
+        """Assemble and bound the spectrum afresh. A failure leaves no PETSc object behind."""
+        self.require_alive()
+        start = time.perf_counter()
+        self._release()
+        try:
+            self._pencil = self.problem.assemble()
+            self._operator = definite_operator(self._pencil, self.settings)
+        except BaseException:
+            self._release()
+            raise
+        self._unreported_seconds += time.perf_counter() - start
+        return self._operator
+
+    def power(self, alpha: float, scheme: Scheme, strategy: str, is_reused: bool = False) -> Power:
+        """Return A^-α, planned once for each build."""
+        operator, key = self.operator, (alpha, scheme, strategy, is_reused)
+        if key not in self._powers:
+            self._powers[key] = Power(operator, *key)
+        return self._powers[key]
+
+    def lifting(self) -> Outcome | None:
+        """Return the A-harmonic extension of the Dirichlet data, unless they are zero."""
+        inverse = self.power(1.0, Minimax(), "recurrence", is_reused=True)
+        load = self.problem.boundary_load()
+        return None if load is None else inverse.apply(load[None])
+
+    def conclude(self, outcome: Outcome, power: Power | None, start: float, depth: int = 1) -> None:
+        """Record a call, and say so if its result falls short; the user is ``depth`` calls up."""
+        operator, rtol = self.operator, self.settings.rtol
+        operator.trim()
+        if not everywhere(self.problem.comm, np.isfinite(outcome.vectors)):
+            raise SolveError("The result overflows double precision; rescale f or the form.")
+        error = outcome.scheme_error + outcome.other_error
+        scheme, strategy = (power.scheme, power.strategy) if power else (None, "krylov")
+        self.record(scheme, strategy, operator.take_work(), error, start)
+        # A scheme that misses rtol with the user's own parameters is no surprise to them.
+        is_intended = outcome.scheme_error > max(0.9 * rtol, outcome.other_error)
+        if not (error <= rtol or is_intended):
+            warnings.warn(
+                f"Round-off may put the error at {error:.1e}, above rtol = {rtol:.1e}. Raise rtol, "
+                "or reduce the contrast in the coefficients or the size of the exponent.",
+                AccuracyWarning,
+                stacklevel=2 + depth,
+            )
+
+    def record(
+        self, scheme: Scheme | None, strategy: str, work: Work, error: float, start: float
+    ) -> None:
+        """Set ``info`` for a call that began at ``start``."""
+        spectrum = self.operator.spectrum
+        seconds = time.perf_counter() - start + self._unreported_seconds
+        self._unreported_seconds = 0.0
+        bounds = self.settings.spectrum or (spectrum.lower, spectrum.upper)
+        self.info = SolveInfo(
+            bounds, scheme, strategy, work.factorizations, work.solves, float(error), seconds
+        )
+
+    def _release(self) -> None:
+        self._powers.clear()
+        for owned in (self._operator, self._pencil, self.problem):
+            if owned is not None:
+                owned.destroy()
+        self._operator = self._pencil = None
+        # What the garbage collector dropped waits in PETSc for a collective moment like this.
+        PETSc.garbage_cleanup(self.problem.comm)
+
+    def destroy(self) -> None:
+        """Free everything, once."""
+        if not self._is_destroyed:
+            self._release()
+        self._is_destroyed = True
+
+
+class Owner:
+    """What the public classes share: ``info``, ``destroy`` and ``with``."""
+
+    _session: Session
+
+    @property
+    def info(self) -> SolveInfo | None:
+        """The record of the last call, or ``None`` before the first. Not collective."""
+        return self._session.info
+
+    def destroy(self) -> None:
+        """Free the matrices and factors. Collective; a second call does nothing."""
+        self._session.destroy()
+
+    @contextmanager
+    def _destroyed_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.destroy()
+            raise
+
+    def __enter__(self: _OwnerType) -> _OwnerType:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()

@@ -1,0 +1,227 @@
+"""The solver of A^α u = f."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .arguments import checked_alpha, checked_settings
+from .errors import ArgumentError
+from .fem.compiler import Compiler
+from .fem.discretisation import FormDiscretisation
+from .linalg import functions
+from .linalg.discretisation import Discretisation, MatrixDiscretisation
+from .linalg.parallel import Array, agreement, require_same
+from .linalg.power import Power
+from .linalg.shell import shell_matrix
+from .rational.schemes import GRM, Minimax, Scheme
+from .session import Owner, Session
+
+
+class FractionalSolver(Owner):
+    """Solves A^α u = f, where A = M⁻¹K is the operator of a symmetric coercive form.
+
+    Every method is collective. Use ``with``, or call ``destroy``, to free the factors.
+
+    Args:
+        a: The UFL bilinear form of A.
+        alpha: Any real exponent from −20 to 20.
+        bcs: Dirichlet conditions. Non-zero values enter by their A-harmonic extension.
+        mass: The UFL form of the inner product, ``"lumped"``, or ``None`` for L².
+        scheme: The rational function that stands in for λ^-α; by default ``GRM()``.
+        rtol: The error allowed, in the mass norm, relative to the exact A^-α π_h f.
+        strategy: ``"recurrence"``, ``"krylov"``, or ``"auto"`` for the cheaper.
+        spectrum: Bounds ``(lower, upper)`` of the eigenvalues, used in place of estimates.
+        nullspace: ``"constant"``, or functions that span the kernel of A.
+        shift_groups: The number of groups of ranks that share out the recurrence's shifts.
+        factor_memory: The bytes on each rank for factors that are kept between solves.
+        progress: Whether rank 0 shows a bar; ``None`` does for long work on a terminal.
+        petsc_options: Options for the KSP of each shifted system.
+        petsc_options_prefix: The prefix of those options on the command line.
+        form_compiler_options: Passed to ``dolfinx.fem.form``.
+        jit_options: Passed to ``dolfinx.fem.form``.
+        entity_maps: Passed to ``dolfinx.fem.form``.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        alpha: float,
+        *,
+        bcs: Sequence[Any] | None = None,
+        mass: Any = None,
+        scheme: Scheme | None = None,
+        rtol: float = 1e-8,
+        strategy: str = "auto",
+        spectrum: tuple[float, float] | None = None,
+        nullspace: str | Sequence[Any] | None = None,
+        shift_groups: int = 1,
+        factor_memory: float | None = None,
+        progress: bool | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "fracpow_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Any = None,
+    ) -> None:
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        self._start(
+            FormDiscretisation(a, bcs, mass, nullspace, compiler),
+            alpha,
+            scheme=scheme,
+            rtol=rtol,
+            strategy=strategy,
+            spectrum=spectrum,
+            shift_groups=shift_groups,
+            factor_memory=factor_memory,
+            progress=progress,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+
+    @classmethod
+    def from_matrices(
+        cls,
+        K: PETSc.Mat,
+        M: PETSc.Mat | None,
+        alpha: float,
+        *,
+        scheme: Scheme | None = None,
+        rtol: float = 1e-8,
+        strategy: str = "auto",
+        spectrum: tuple[float, float] | None = None,
+        nullspace: str | Sequence[PETSc.Vec] | None = None,
+        shift_groups: int = 1,
+        factor_memory: float | None = None,
+        progress: bool | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "fracpow_",
+    ) -> "FractionalSolver":
+        """Return a solver for A = M⁻¹K, or for A = K if M is ``None``. It works on copies.
+
+        Its methods take and return ``Vec`` objects of coefficients, such as grid values.
+        """
+        solver = cls.__new__(cls)
+        solver._start(
+            MatrixDiscretisation(K, M, nullspace),
+            alpha,
+            scheme=scheme,
+            rtol=rtol,
+            strategy=strategy,
+            spectrum=spectrum,
+            shift_groups=shift_groups,
+            factor_memory=factor_memory,
+            progress=progress,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+        return solver
+
+    def _start(self, problem: Discretisation, alpha: float, **keywords: Any) -> None:
+        self._problem, self._alpha = problem, checked_alpha(problem.comm, alpha)
+        self._session = Session(problem, checked_settings(problem.comm, **keywords))
+        self._scheme: Scheme | None = keywords["scheme"]
+        self._strategy: str = keywords["strategy"]
+        with self._destroyed_on_failure():
+            self.update()
+
+    def update(self) -> None:
+        """Reassemble after a coefficient changed, and drop the old bounds and factors."""
+        self._session.build()
+        # An impossible scheme is better refused now than at the first solve.
+        self._power(self._alpha)
+
+    def _power(self, alpha: float) -> Power:
+        return self._session.power(alpha, self._scheme or GRM(), self._strategy)
+
+    def solve(self, f: Any, u: Any = None) -> Any:
+        """Return A^-α π_h f, plus the harmonic extension of any Dirichlet data.
+
+        Args:
+            f: A number, ``Constant``, ``Function``, UFL expression or UFL linear form, which is
+                projected, never interpolated. A list or tuple of these gives a list of results.
+            u: The ``Function``, or list of them, to write into. It may be ``f``.
+        """
+        return self._apply_power(self._alpha, f, u, is_inverse=True)
+
+    def apply(self, u: Any, f: Any = None) -> Any:
+        """Return A^α u, the inverse of ``solve``, in ``f`` if that is given."""
+        return self._apply_power(-self._alpha, u, f, is_inverse=False)
+
+    def _apply_power(self, alpha: float, source: Any, target: Any, is_inverse: bool) -> Any:
+        start, problem, pencil = time.perf_counter(), self._problem, self._session.operator.pencil
+        is_list = isinstance(source, list | tuple)
+        sources = list(source) if is_list else [source]
+        targets = self._targets(target, len(sources), is_list)
+        if not sources:
+            return []
+        power = self._power(alpha)
+        loads = np.array([problem.load(pencil, f, minus_boundary_data=not is_inverse) for f in sources])
+        lifting = self._session.lifting()
+        if lifting is not None and not is_inverse:
+            loads -= pencil.M @ lifting.vectors
+        outcome = power.apply(loads)
+        if is_inverse:
+            outcome = outcome.plus(lifting)
+        self._session.conclude(outcome, power, start, depth=2)
+        results = [
+            problem.output(x, u, is_inverse) for x, u in zip(outcome.vectors, targets, strict=True)
+        ]
+        return results if is_list else results[0]
+
+    def _targets(self, target: Any, count: int, is_list: bool) -> list[Any]:
+        require_same(self._problem.comm, the_number_of_loads=count)
+        with agreement(self._problem.comm):
+            if target is None:
+                targets = [None] * count
+            elif is_list and not (isinstance(target, list | tuple) and len(target) == count):
+                raise ArgumentError(f"There are {count} loads; pass as many outputs, in a list.")
+            else:
+                targets = list(target) if is_list else [target]
+                for u in targets:
+                    self._problem.check_output(u)
+        return targets
+
+    def evaluate(self, g: Any, f: Any) -> Any:
+        """Return g(A) π_h f, from a rational Krylov space.
+
+        Args:
+            g: A function of a NumPy array of eigenvalues. A list or tuple of them gives a list of
+                results, which share the one space.
+            f: One right-hand side, as for ``solve``.
+        """
+        start, problem, operator = time.perf_counter(), self._problem, self._session.operator
+        is_list = isinstance(g, list | tuple)
+        callables = list(g) if is_list else [g]
+        require_same(problem.comm, the_number_of_functions=len(callables))
+        if problem.boundary_load() is not None:
+            raise ArgumentError(
+                "evaluate needs zero Dirichlet values, since g(A) says nothing of how others "
+                "enter. Subtract their harmonic extension, solve(0), and use zero conditions."
+            )
+        if not callables:
+            return []
+        outcome = functions.evaluate(operator, callables, problem.load(operator.pencil, f))
+        self._session.conclude(outcome, None, start)
+        results = [problem.output(x, None, False) for x in outcome.vectors]
+        return results if is_list else results[0]
+
+    def matrix(self) -> PETSc.Mat:
+        """Return M A^α as a shell matrix in the layout of the function space.
+
+        It maps coefficients to a load, and is the identity on Dirichlet rows. To be linear it
+        uses the recurrence, with ``Minimax`` unless the solver was given a scheme.
+        """
+        session = self._session
+        recipe = (-self._alpha, self._scheme or Minimax(), "recurrence", True)
+        session.power(*recipe)
+
+        def product(x: Array) -> Array:
+            operator = session.operator
+            outcome = session.power(*recipe).apply(operator.pencil.M @ x[None])
+            operator.trim()
+            return operator.pencil.M @ outcome.vectors[0]
+
+        return shell_matrix(self._problem, product)
