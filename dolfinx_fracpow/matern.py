@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.optimize import minimize_scalar
+from scipy.special import stdtrit
 
 from . import validation
 from .arguments import checked_settings
@@ -24,22 +24,22 @@ _MAX_NU = 30.0
 
 
 def _robin_ratio(nu: float) -> float:
-    """Return the c for which ∂u/∂n + c k u = 0 gives a flat boundary the variance of free space.
+    """Return the c for which ∂u/∂n + c k u = 0 keeps the variance near a flat boundary most even.
 
-    A wave of normal frequency k tan θ has the weight cos^(2ν−1) θ, and reflection multiplies its
-    variance at the boundary by 2 tan² θ/(tan² θ + c²). The mean of that has to be 1.
+    There a wave of normal frequency kξ is √2 cos(kξx − arctan(c/ξ)), and its share of the variance,
+    (1 + ξ²)^(−ν−½), is Student's t distribution.
     """
+    # The quantiles of a smaller ν overflow.
+    nu = max(nu, 0.05)
+    scale = math.sqrt(2 * nu)
+    xi = stdtrit(2 * nu, 0.5 + (np.arange(4000) + 0.5) / 8000) / scale
+    distances = scale * np.linspace(0, 2, 41)[:, None]
 
-    def deficit(c: float) -> float:
-        def integrand(theta: float) -> float:
-            cos, sin = math.cos(theta), math.sin(theta)
-            return c**2 * cos ** (2 * nu + 1) / (sin**2 + (c * cos) ** 2)
+    def unevenness(log_c: float) -> float:
+        waves = np.cos(xi * distances - np.arctan2(math.exp(log_c), xi))
+        return float(np.abs(2 * np.mean(waves**2, axis=1) - 1).max())
 
-        weight = math.sqrt(math.pi) / 2 * math.exp(math.lgamma(nu) - math.lgamma(nu + 0.5))
-        return float(quad(integrand, 0, math.pi / 2, points=[math.atan(c)])[0] - weight / 2)
-
-    # Below this ν the root runs off to infinity, which is a Dirichlet condition.
-    return float(brentq(deficit, 1e-2, 1e4)) if nu > 0.05 else 1e4
+    return math.exp(minimize_scalar(unevenness, bounds=(-4, 10), method="bounded").x)
 
 
 class MaternField(Owner):

@@ -91,7 +91,9 @@ class FractionalPC(Owner):
                 validation.real("An exponent of FractionalPC", exponent, -1, 1): validation.real(
                     "A weight of FractionalPC", _number(weight), 0
                 )
-                for exponent, weight in (weights.items() if isinstance(weights, dict) else [(weights, 1)])
+                for exponent, weight in (
+                    weights.items() if isinstance(weights, dict) else [(weights, 1)]
+                )
             }
             if not any(terms.values()):
                 raise ArgumentError("The sum of powers is zero; give one a positive weight.")
@@ -112,9 +114,7 @@ class FractionalPC(Owner):
         operator, approximation = self._session.operator, inverse.approximation
         work = operator.take_work()
         work.factorizations = self._factorizations = self._factorizations + work.factorizations
-        self._session.record(
-            approximation.scheme, "recurrence", work, approximation.error, start
-        )
+        self._session.record(approximation.scheme, "recurrence", work, approximation.error, start)
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make a PETSc PC apply this preconditioner."""
@@ -154,7 +154,9 @@ class FractionalPC(Owner):
         self._record(self._inverse, start)
 
     def _view(self, viewer: PETSc.Viewer) -> None:
-        powers = " + ".join(f"{weight:g} A^{exponent:g}" for exponent, weight in self._terms.items())
+        powers = " + ".join(
+            f"{weight:g} A^{exponent:g}" for exponent, weight in self._terms.items()
+        )
         viewer.printfASCII(f"FractionalPC: the inverse of M ({powers})\n")
         if self._inverse is None:
             return

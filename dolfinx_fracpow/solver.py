@@ -158,7 +158,9 @@ class FractionalSolver(Owner):
         if not sources:
             return []
         power = self._power(alpha)
-        loads = np.array([problem.load(pencil, f, minus_boundary_data=not is_inverse) for f in sources])
+        loads = np.array(
+            [problem.load(pencil, f, minus_boundary_data=not is_inverse) for f in sources]
+        )
         lifting = self._session.lifting()
         if lifting is not None and not is_inverse:
             loads -= pencil.M @ lifting.vectors

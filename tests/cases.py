@@ -1,7 +1,7 @@
 """The kinds of problem that users bring. Each returns a form and the keywords that go with it."""
 
-from support.meshes import boundary_facets, sphere, zero_on_boundary
 from support.compat import submesh
+from support.meshes import boundary_facets, sphere, zero_on_boundary
 
 import basix.ufl
 import numpy as np
@@ -153,10 +153,25 @@ def huge_floating_square():
 
 
 ALL = [
-    cubic_interval, quadratic_tetrahedra, tensor_and_jumps_with_mixed_conditions,
-    neumann_with_reaction, robin, floating, elasticity_with_one_component_fixed, rigid_body_modes,
-    interior_penalty, curl_curl, curl_curl_on_flat_cells, mixed_element, closed_curve,
-    curve_with_ends, surface, weighted_mass, lumped_mass, one_free_dof, tiny_cube,
+    cubic_interval,
+    quadratic_tetrahedra,
+    tensor_and_jumps_with_mixed_conditions,
+    neumann_with_reaction,
+    robin,
+    floating,
+    elasticity_with_one_component_fixed,
+    rigid_body_modes,
+    interior_penalty,
+    curl_curl,
+    curl_curl_on_flat_cells,
+    mixed_element,
+    closed_curve,
+    curve_with_ends,
+    surface,
+    weighted_mass,
+    lumped_mass,
+    one_free_dof,
+    tiny_cube,
     huge_floating_square,
 ]
 

@@ -31,7 +31,9 @@ def test_any_alpha_with_a_null_space(alpha, strategy):
 def test_the_part_of_f_in_the_null_space_is_dropped(strategy):
     V = square_space(32)
     wave = ufl.cos(2 * np.pi * ufl.SpatialCoordinate(V.mesh)[0])
-    with FractionalSolver(form(V), 0.5, nullspace="constant", strategy=strategy, rtol=1e-4) as solver:
+    with FractionalSolver(
+        form(V), 0.5, nullspace="constant", strategy=strategy, rtol=1e-4
+    ) as solver:
         assert relative_error(solver.solve(5 + wave), wave / (2 * np.pi)) < 3e-3
         assert not values(solver.solve(5)).any()
 
@@ -39,7 +41,9 @@ def test_the_part_of_f_in_the_null_space_is_dropped(strategy):
 def test_a_spherical_harmonic(strategy):
     V = fem.functionspace(sphere(4), ("Lagrange", 1))
     x = ufl.SpatialCoordinate(V.mesh)
-    with FractionalSolver(form(V), 0.7, nullspace="constant", strategy=strategy, rtol=1e-4) as solver:
+    with FractionalSolver(
+        form(V), 0.7, nullspace="constant", strategy=strategy, rtol=1e-4
+    ) as solver:
         assert relative_error(solver.solve(x[0] * x[1]), 6**-0.7 * x[0] * x[1]) < 1e-2
 
 
@@ -57,7 +61,9 @@ def test_dirichlet_data_enter_by_their_harmonic_extension(alpha, strategy):
     data, f = rough(V, 1), rough(V)
     a = form(V, 1.0, 2.0)
     bcs = [fem.dirichletbc(data, fem.locate_dofs_topological(V, 1, cases.left_facets(V.mesh)))]
-    with FractionalSolver(a, alpha, bcs=bcs, strategy=strategy, scheme=Minimax(), rtol=1e-10) as solver:
+    with FractionalSolver(
+        a, alpha, bcs=bcs, strategy=strategy, scheme=Minimax(), rtol=1e-10
+    ) as solver:
         for _ in range(2):
             dense = Dense(a, bcs)
             u = solver.solve(f)
@@ -68,7 +74,9 @@ def test_dirichlet_data_enter_by_their_harmonic_extension(alpha, strategy):
 
 def test_no_free_dof(strategy):
     V = square_space(1)
-    bc = fem.dirichletbc(constant(V.mesh, 3), np.arange(len(fem.Function(V).x.array), dtype=np.int32), V)
+    bc = fem.dirichletbc(
+        constant(V.mesh, 3), np.arange(len(fem.Function(V).x.array), dtype=np.int32), V
+    )
     with FractionalSolver(form(V), 0.5, bcs=[bc], strategy=strategy) as solver:
         np.testing.assert_array_equal(values(solver.solve(1)), [3] * 4)
     assert solver.info.factorizations == solver.info.error_estimate == 0
@@ -79,7 +87,9 @@ def test_the_units_of_length_do_not_matter(strategy):
     for size in (1e-6, 1, 1e6):
         V = square_space(8)
         V.mesh.geometry.x[:] *= size
-        with FractionalSolver(form(V), 0.3, bcs=[zero_on_boundary(V)], strategy=strategy, rtol=1e-4) as solver:
+        with FractionalSolver(
+            form(V), 0.3, bcs=[zero_on_boundary(V)], strategy=strategy, rtol=1e-4
+        ) as solver:
             results.append(values(solver.solve(1)) / size**0.6)
     np.testing.assert_allclose(results[0], results[1], rtol=1e-10)
     np.testing.assert_allclose(results[2], results[1], rtol=1e-10)
@@ -93,7 +103,9 @@ def solve_chain(nodes, conductivity, alpha, load, **keywords):
     x = V.tabulate_dof_coordinates()[:, 0]
     f, chain = fem.Function(V), Chain(nodes, conductivity)
     f.x.array[:] = load[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x)]
-    with FractionalSolver(form(V, coefficient), alpha, bcs=[zero_on_boundary(V)], **keywords) as solver:
+    with FractionalSolver(
+        form(V, coefficient), alpha, bcs=[zero_on_boundary(V)], **keywords
+    ) as solver:
         u = values(solver.solve(f)).real[np.argsort(gather(V, x))]
     return solver, chain.error(u, chain.power(alpha, load))
 
@@ -105,7 +117,9 @@ def test_graded_meshes(alpha, smallest, strategy):
     nodes = np.concatenate([[0], np.geomspace(smallest, 1, 60)])
     # The second load has as much weight in the smallest cells as in the largest.
     for load in (np.ones(61), np.cos(np.arange(61.0) ** 2) / np.sqrt(nodes + smallest)):
-        solver, error = solve_chain(nodes, np.ones(60), alpha, load, strategy=strategy, scheme=Minimax())
+        solver, error = solve_chain(
+            nodes, np.ones(60), alpha, load, strategy=strategy, scheme=Minimax()
+        )
         assert_meets(solver, error)
     assert solver.info.spectrum[1] / solver.info.spectrum[0] > smallest**-2
 
@@ -131,4 +145,6 @@ def test_round_off_in_a_stiff_inclusion_is_reported(strategy):
     assert error < solver.info.error_estimate < 1e-5
     with warnings.catch_warnings():
         warnings.simplefilter("error", AccuracyWarning)
-        assert_meets(*solve_chain(nodes, conductivity, 0.5, np.ones(41), strategy=strategy, rtol=1e-5), 1e-5)
+        assert_meets(
+            *solve_chain(nodes, conductivity, 0.5, np.ones(41), strategy=strategy, rtol=1e-5), 1e-5
+        )

@@ -15,8 +15,20 @@ from dolfinx import fem, mesh
 
 from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
 from helpers import (
-    COMM, IS_COMPLEX, as_array, assert_meets, check_against_dense, constant, form, from_petsc,
-    petsc_matrix, petsc_vector, rough, square_space, standard, standard_solver,
+    COMM,
+    IS_COMPLEX,
+    as_array,
+    assert_meets,
+    check_against_dense,
+    constant,
+    form,
+    from_petsc,
+    petsc_matrix,
+    petsc_vector,
+    rough,
+    square_space,
+    standard,
+    standard_solver,
 )
 from reference import Dense, to_dense, values
 
@@ -40,7 +52,9 @@ def test_given_parameters_give_the_papers_iterate(scheme, strategy):
         times = np.linspace(0, 1, scheme.N + 1)
     else:
         ends = [0, *2.0 ** np.arange(-scheme.L, 1)]
-        times = np.interp(np.arange((scheme.L + 1) * scheme.N + 1) / scheme.N, range(len(ends)), ends)
+        times = np.interp(
+            np.arange((scheme.L + 1) * scheme.N + 1) / scheme.N, range(len(ends)), ends
+        )
 
     def pade(x):
         def polynomial(a):
@@ -91,7 +105,11 @@ def test_every_kind_of_f_is_projected(strategy):
     flux = ufl.inner(p.x[1], ufl.TestFunction(p.V)) * ufl.dx
     two = constant(p.V.mesh, 2)
     with standard_solver(strategy=strategy, scheme=Minimax()) as solver:
-        for f, same in [(2, two), (np.float32(2), two), *((f, f) for f in (two, step, quadratic, flux))]:
+        for f, same in [
+            (2, two),
+            (np.float32(2), two),
+            *((f, f) for f in (two, step, quadratic, flux)),
+        ]:
             assert_meets(solver, p.dense.error(solver.solve(f), p.dense.power(0.5, same)))
         two.value[...] = 6
         assert p.dense.error(solver.solve(two), 3 * values(solver.solve(2))) < 1e-8
@@ -161,7 +179,9 @@ def box(d, n):
     return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType.hexahedron)
 
 
-@pytest.mark.parametrize(("d", "n", "discretisation_error"), [(1, 512, 1e-5), (2, 64, 3e-4), (3, 16, 1e-2)])
+@pytest.mark.parametrize(
+    ("d", "n", "discretisation_error"), [(1, 512, 1e-5), (2, 64, 3e-4), (3, 16, 1e-2)]
+)
 def test_the_unit_box_against_closed_forms(d, n, discretisation_error):
     V = fem.functionspace(box(d, n), ("Lagrange", 1))
     for alpha, expected in CENTRE_VALUES.items():
@@ -195,14 +215,18 @@ def test_all_ranks_agree_with_one(strategy):
     (V, u, info), (W, alone, info_alone) = solve(COMM), solve(MPI.COMM_SELF)
     places = [np.rint(S.tabulate_dof_coordinates() @ [16, 16 * 17, 0]).astype(int) for S in (V, W)]
     expected = alone.x.array[np.argsort(places[1])][places[0]]
-    np.testing.assert_allclose(u.x.array, expected, atol=1e-13 if strategy == "recurrence" else 1e-9)
+    np.testing.assert_allclose(
+        u.x.array, expected, atol=1e-13 if strategy == "recurrence" else 1e-9
+    )
     assert info.spectrum == pytest.approx(info_alone.spectrum, rel=1e-12)
 
 
 def test_update_follows_a_coefficient(strategy):
     V = square_space(6)
     diffusion = constant(V.mesh, 1)
-    with FractionalSolver(form(V, diffusion), 0.5, bcs=[zero_on_boundary(V)], strategy=strategy) as solver:
+    with FractionalSolver(
+        form(V, diffusion), 0.5, bcs=[zero_on_boundary(V)], strategy=strategy
+    ) as solver:
         before = values(solver.solve(1))
         diffusion.value[...] = 1e4
         solver.update()
@@ -241,7 +265,9 @@ def test_matrix_is_the_forward_operator(alpha):
     with FractionalSolver(a, alpha, bcs=bcs) as solver:
         mat = solver.matrix()
         for product in (mat.mult, mat.multTranspose):
-            np.testing.assert_allclose(as_array(V, product), expected, atol=1e-8 * np.abs(expected[dense.free]).max())
+            np.testing.assert_allclose(
+                as_array(V, product), expected, atol=1e-8 * np.abs(expected[dense.free]).max()
+            )
 
 
 def test_a_given_spectrum_is_used(strategy):

@@ -32,7 +32,9 @@ def sine_solution(V: fem.FunctionSpace, f: Any, alpha: float, n: int) -> fem.Fun
     eigenvalues = np.sum(np.meshgrid(*[4 * n * squares / mass_1d] * d), axis=0)
     modes = dstn(grid[(slice(1, -1),) * d], type=1, norm="ortho") / masses
     u = fem.Function(V)
-    u.x.array[:] = np.pad(dstn(modes * eigenvalues**-alpha, type=1, norm="ortho"), 1)[tuple(places.T)]
+    u.x.array[:] = np.pad(dstn(modes * eigenvalues**-alpha, type=1, norm="ortho"), 1)[
+        tuple(places.T)
+    ]
     return u
 
 

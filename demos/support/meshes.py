@@ -23,8 +23,9 @@ def from_arrays(
 
 def interval(nodes: NDArray[Any], comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:
     """Return the mesh of an interval that has the given nodes."""
-    cells = np.arange(len(nodes) - 1)[:, None] + np.arange(2)
-    return from_arrays(nodes[:, None], cells, "interval", comm)
+    domain = mesh.create_interval(comm, len(nodes) - 1, [0, len(nodes) - 1])
+    domain.geometry.x[:, 0] = nodes[np.rint(domain.geometry.x[:, 0]).astype(int)]
+    return domain
 
 
 def sphere(levels: int, comm: MPI.Comm = MPI.COMM_WORLD) -> mesh.Mesh:

@@ -89,7 +89,9 @@ class FormDiscretisation:
             return None
         with agreement(self.comm):
             items = nullspace_items(self._nullspace)
-            functions = [checks.function_in(self.V, z, "An entry of nullspace") for z in items or []]
+            functions = [
+                checks.function_in(self.V, z, "An entry of nullspace") for z in items or []
+            ]
         if items is None:
             functions = self._constants()
         block = np.array([z.x.array[self.free] for z in functions], PETSc.ScalarType)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy.special import ndtri
 
 from ..errors import ArgumentError
-from ..linalg.parallel import Array
+from ..linalg.parallel import Array, everywhere
 from .compiler import Compiler
 
 
@@ -27,6 +27,13 @@ def check_space(V: Any) -> None:
 
 def matern_form(V: fem.FunctionSpace, k: float, robin: float) -> ufl.Form:
     """Return the form of 1 − Δ/k² with ∂u/∂n + robin · u = 0."""
+    comm, topology = V.mesh.comm, V.mesh.topology
+    if robin and topology.dim == 1 and comm.size > 1:
+        if everywhere(comm, topology.index_map(1).num_ghosts == 0):
+            raise ArgumentError(
+                "On a 1D mesh without ghost cells, DOLFINx takes the ends of each rank's part for "
+                "boundary. For robin, build the mesh with GhostMode.shared_facet."
+            )
     w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
     diffusion, leak = (fem.Constant(V.mesh, PETSc.ScalarType(c / k**2)) for c in (1.0, robin))
     a = (diffusion * ufl.inner(ufl.grad(w), ufl.grad(phi)) + ufl.inner(w, phi)) * ufl.dx
@@ -70,7 +77,11 @@ class WhiteNoise:
         """Return each M_c, as a block of the mass matrix of the broken space."""
         element = V.ufl_element()
         broken = basix.ufl.element(
-            "Lagrange", V.mesh.basix_cell(), element.degree, element.lagrange_variant, discontinuous=True
+            "Lagrange",
+            V.mesh.basix_cell(),
+            element.degree,
+            element.lagrange_variant,
+            discontinuous=True,
         )
         W = fem.functionspace(V.mesh, broken)
         mass = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx

@@ -59,7 +59,9 @@ class BlockInverse:
             if self._is_sandwich:
                 alpha, weight = (1 + alpha) / 2, weight**0.5
             power = approximate_power(scheme, alpha, lower, upper, rtol)
-            result = replace(power, function=replace(power.function, scale=power.function.scale / weight))
+            result = replace(
+                power, function=replace(power.function, scale=power.function.scale / weight)
+            )
         elif operator.is_direct:
             assert isinstance(scheme, Minimax)
             result = approximate_inverse(block, lower, upper, rtol, scheme.poles)

@@ -10,8 +10,9 @@ from ..rational.function import Reals, ScalarFunction
 from .krylov import apply_krylov
 from .loads import NOISE_ROOM, noise, normalise, outside_null_space
 from .operator import Operator
-from .parallel import Array, agreement
+from .parallel import Array, agreement, everywhere
 from .power import Outcome
+from .spectrum import Spectrum, sharpened
 
 UserFunction = Callable[[Any], Any]
 
@@ -42,11 +43,23 @@ def _finite(g: UserFunction, operator: Operator, dtype: np.dtype) -> ScalarFunct
     return checked
 
 
+def _is_steep_in_the_margin(g: UserFunction, spectrum: Spectrum, dtype: np.dtype) -> bool:
+    """Return whether g just below λ_min, where no eigenvalue is, would swamp the error bound."""
+    sizes = np.abs(_values(g, np.geomspace(spectrum.lower, spectrum.upper, 100), dtype))
+    on_spectrum = np.abs(_values(g, np.geomspace(spectrum.lowest, spectrum.upper, 100), dtype))
+    return not sizes.max() <= 10 * on_spectrum.max()
+
+
 def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array) -> Outcome:
     """Return g(A) M⁻¹ b for each g. The null space takes g(0), or 0 if that is not finite."""
     pencil, spectrum = operator.pencil, operator.spectrum
     checked = [_finite(g, operator, load.dtype) for g in functions]
     at_zero = np.zeros(len(functions))
+    if pencil.rank and not spectrum.is_sharp:
+        with agreement(pencil.comm):
+            is_steep = any(_is_steep_in_the_margin(g, spectrum, load.dtype) for g in functions)
+        if not everywhere(pencil.comm, not is_steep):
+            operator.spectrum = spectrum = sharpened(spectrum, operator.systems, operator.mass)
     with agreement(pencil.comm):
         for g in checked if pencil.rank else []:
             g(np.geomspace(spectrum.lower, spectrum.upper, 100))

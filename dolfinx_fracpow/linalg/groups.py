@@ -69,7 +69,13 @@ class ShiftGroups:
         return block
 
     def stage(
-        self, index: int, weights: Reals, shifts: Reals, loads: Array, rtol: float | None, keep: Keep
+        self,
+        index: int,
+        weights: Reals,
+        shifts: Reals,
+        loads: Array,
+        rtol: float | None,
+        keep: Keep,
     ) -> tuple[Array, Array]:
         """Do ``weighted_solves`` for row ``index`` of a function's weights and shifts."""
         width, comm = shifts.shape[1], self._parent.pencil.comm

@@ -79,7 +79,9 @@ class _Iterate:
 
         self._norms = norms = np.maximum(size(values), _SMALLEST)
         slopes = (task.at(np.maximum(ritz * (1 - 1e-6), task.grid[0])) - values) / 1e-6
-        self._round_off = (self._operator.spectrum.round_off + ritz_round_off) * size(slopes) / norms
+        self._round_off = (
+            (self._operator.spectrum.round_off + ritz_round_off) * size(slopes) / norms
+        )
         self._gaps = np.zeros(len(norms))
         if task.outputs < len(norms):
             self._gaps = size(values - values[-1]) / norms[-1]

@@ -72,6 +72,8 @@ class ErrorBound:
                 error = -coordinates[rows].T
                 error[0] += values[rows, point]
                 mix = np.linalg.solve(system / scales, error)[:-1]
-                reach = np.maximum(reach, np.abs(mix) * (perturbations[:, point] / scales[:-1])[:, None])
+                reach = np.maximum(
+                    reach, np.abs(mix) * (perturbations[:, point] / scales[:-1])[:, None]
+                )
             bounds[rows] = reach.sum(axis=0)
         return bounds

@@ -59,7 +59,9 @@ class KrylovSpace:
             return
         resolvent = 1 / (self._grid + pole.shift)
         multiplier = resolvent if pole.is_factored else (self._grid - self._rayleigh) * resolvent
-        self.bound.extend(multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent)
+        self.bound.extend(
+            multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent
+        )
         self._project_newest()
 
     def ritz_pairs(self) -> tuple[Reals, Array, float]:

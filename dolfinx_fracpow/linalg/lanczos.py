@@ -8,8 +8,9 @@ eigenvalue can hide only if the random γ happens to be tiny.
 import math
 from collections.abc import Callable
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from .parallel import Array, inner

@@ -19,7 +19,9 @@ def _available_bytes() -> int:
     with suppress(ValueError, OSError):
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
     with suppress(OSError, IndexError):
-        available = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        available = 1024 * int(
+            Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        )
     # A container sees the memory of its host, but is killed at its own limit.
     for names in _CGROUP_FILES:
         with suppress(OSError, ValueError):

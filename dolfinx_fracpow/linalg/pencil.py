@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ArgumentError, OperatorError
@@ -72,7 +73,9 @@ class Pencil:
     def _check(self, matrix: Matrix, diagonal: Array, name: str) -> _Entries:
         row_starts, columns, values = matrix.mat.getValuesCSR()
         if not everywhere(self.comm, np.isfinite(values)):
-            raise OperatorError(f"The {name} holds NaN or inf; check its coefficients and the mesh.")
+            raise OperatorError(
+                f"The {name} holds NaN or inf; check its coefficients and the mesh."
+            )
         if not everywhere(self.comm, diagonal > 0):
             raise OperatorError(
                 f"The {name} is singular or indefinite: an entry of its diagonal is not positive. "
@@ -86,9 +89,9 @@ class Pencil:
                     f"The {name} has complex entries, and MUMPS has no Hermitian Cholesky "
                     "factorisation. Use real coefficients in the form; f may be complex."
                 )
-        x = self._random.uniform(-1, 1, self.local_size) / np.sqrt(diagonal)
+        x = self._random.uniform(-1, 1, self.local_size) / np.sqrt(row_sums)
         skew = np.abs(matrix @ x - matrix.call(matrix.mat.multTranspose, x))
-        asymmetry = largest(self.comm, skew * np.sqrt(diagonal) / row_sums)
+        asymmetry = largest(self.comm, skew / np.sqrt(row_sums))
         if asymmetry > _ASYMMETRY:
             raise OperatorError(
                 f"The {name} is not symmetric (by {asymmetry:.0e} of a row). Remove advection "

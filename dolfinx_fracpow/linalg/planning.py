@@ -57,7 +57,9 @@ def plan_poles(operator: Operator) -> tuple[list[Pole], float]:
         for j in range(1, count):
             shift = spectrum.lowest * ratio**j
             # On average a step needs half the digits, as its tolerance relaxes.
-            iterations = 0.28 * (digits + 6) * math.sqrt((1 + top / (3 * shift)) / operator.mass.lower**0.5)
+            iterations = (
+                0.28 * (digits + 6) * math.sqrt((1 + top / (3 * shift)) / operator.mass.lower**0.5)
+            )
             by_cg = cycles * (iterations + 3) * cost.product
             by_factor = cost.factor + cycles * cost.solve
             may_factor = sum(pole.is_factored for pole in poles) < MAX_FACTORS

@@ -40,7 +40,9 @@ class Outcome:
 class Power:
     """Applies A^-α for one real α."""
 
-    def __init__(self, operator: Operator, alpha: float, scheme: Scheme, strategy: str, is_reused: bool) -> None:
+    def __init__(
+        self, operator: Operator, alpha: float, scheme: Scheme, strategy: str, is_reused: bool
+    ) -> None:
         self._operator, self._alpha = operator, alpha
         self._rtol, spectrum = operator.settings.rtol, operator.spectrum
         self._round_off = abs(alpha) * spectrum.round_off
@@ -52,7 +54,9 @@ class Power:
         if operator.pencil.rank == 0:
             return
         budget = max(0.9 * self._rtol - self._round_off, 0.1 * self._rtol, 20 * EPS)
-        self._approximation = approximate_power(scheme, alpha, spectrum.lower, spectrum.upper, budget)
+        self._approximation = approximate_power(
+            scheme, alpha, spectrum.lower, spectrum.upper, budget
+        )
         self.scheme = self._approximation.scheme
         left = self._rtol - self._approximation.error - self._round_off
         self._allowance = 0.7 * max(left, 0.1 * self._rtol)
@@ -88,7 +92,9 @@ class Power:
             rows = wanted[start : start + _BLOCK]
             outcome = run(projected[rows])
             vectors[rows] = outcome.vectors * scales[rows, None]
-            floor = noise(operator, self._exact, loads[rows]) / operator.pencil.norm(outcome.vectors)
+            floor = noise(operator, self._exact, loads[rows]) / operator.pencil.norm(
+                outcome.vectors
+            )
             scheme_error = max(scheme_error, outcome.scheme_error)
             other_error = max(other_error, outcome.other_error + floor.max())
         self._keep = Keep.IF_IT_FITS
@@ -110,7 +116,9 @@ class Power:
         rtol = 0.3 * allowed / (amplification * (len(function.constants) + abs(function.power) + 1))
         previous = math.inf
         for _ in range(_ATTEMPTS):
-            vectors, errors = apply_recurrence(operator, function, loads, max(rtol, EPS), self._keep)
+            vectors, errors = apply_recurrence(
+                operator, function, loads, max(rtol, EPS), self._keep
+            )
             inexactness = float(np.max(errors / operator.pencil.norm(vectors)))
             if inexactness <= allowed or inexactness > 0.5 * previous or rtol <= EPS:
                 break

@@ -39,7 +39,9 @@ def apply_recurrence(
             if groups is None:
                 solved, added = weighted_solves(systems, weights, shifts, loads, rtol, keep, lower)
             else:
-                solved, added = groups.stage(step, function.weights, function.shifts, loads, rtol, keep)
+                solved, added = groups.stage(
+                    step, function.weights, function.shifts, loads, rtol, keep
+                )
             U = c * U + solved
             error = error * (abs(c) + np.sum(np.abs(weights) / (lower + shifts))) + added
             bar.update(len(shifts))

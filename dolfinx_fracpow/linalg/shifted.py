@@ -74,7 +74,9 @@ class ShiftedSystems:
             contraction = factored / (self.lowest_eigenvalue + factored)
             term = x
             for _ in range(math.ceil(math.log(EPS) / math.log(max(contraction, EPS))) - 1):
-                term, more = self._solve_with(solver, (factored - shift) * (self.pencil.M @ term), rtol)
+                term, more = self._solve_with(
+                    solver, (factored - shift) * (self.pencil.M @ term), rtol
+                )
                 x, residuals = x + term, residuals + more
         return x, residuals
 

@@ -1,7 +1,7 @@
 """An interval that holds the spectrum of M⁻¹K, and what round-off does to its low end."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .shifted import Keep, ShiftedSystems
 
 _MAX_STEPS = 400
 _STEPS_FOR_THE_TOP = 20
+_STEPS_TO_SHARPEN = 60
 # The room left round an end that the caller gave; certifying it exactly would take for ever.
 _PADDING = 1.02
 _NO_DIGITS_LEFT = 5e-3
@@ -28,12 +29,14 @@ class Spectrum:
         upper: An upper bound.
         lowest: An estimate of λ_min, from above.
         round_off: The relative change of λ_min that rounding the entries of K can cause.
+        is_sharp: Whether ``lower`` has been moved up close to λ_min.
     """
 
     lower: float
     upper: float
     lowest: float
     round_off: float
+    is_sharp: bool = False
 
 
 def find_spectrum(
@@ -73,18 +76,35 @@ def _solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
     return systems.solve(systems.least_shift, load[None], rtol, Keep.NO)[0][0]
 
 
-def _low_end(
-    systems: ShiftedSystems, mass: MassSolver, unit: float, claims: dict[str, float]
-) -> tuple[float, float]:
-    """Return a lower bound and an estimate of λ_min, by Lanczos on K⁻¹M."""
-    pencil, shift = systems.pencil, systems.least_shift
-    lanczos = Lanczos(
+def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver) -> Lanczos:
+    pencil = systems.pencil
+    return Lanczos(
         pencil.comm,
         lambda _, load: _solve_with_K(systems, load),
         lambda x: pencil.M @ x,
         pencil.project(pencil.random_vector()),
         pencil.size / mass.lower,
     )
+
+
+def sharpened(spectrum: Spectrum, systems: ShiftedSystems, mass: MassSolver) -> Spectrum:
+    """Return the spectrum with a lower bound as near to λ_min as some more steps can certify."""
+    lanczos, shift = _inverse_lanczos(systems, mass), systems.least_shift
+    lower = spectrum.lower
+    for _ in range(_STEPS_TO_SHARPEN):
+        lowest = min(1 / lanczos.step()[1] - shift, spectrum.lowest)
+        bounds = [lowest / (1 + max(gap, 10 * spectrum.round_off)) for gap in (1e-3, 1e-2, 1e-1)]
+        lower = max([lower, *(bound for bound in bounds if lanczos.excludes(1 / (bound + shift)))])
+        if lower >= bounds[0]:
+            break
+    return replace(spectrum, lower=lower, lowest=lowest, is_sharp=True)
+
+
+def _low_end(
+    systems: ShiftedSystems, mass: MassSolver, unit: float, claims: dict[str, float]
+) -> tuple[float, float]:
+    """Return a lower bound and an estimate of λ_min, by Lanczos on K⁻¹M."""
+    lanczos, shift = _inverse_lanczos(systems, mass), systems.least_shift
     for _ in range(_MAX_STEPS):
         least, most = lanczos.step()
         if not (most > 0 and least > -1e-3 * most and 1 / most > 2 * shift):

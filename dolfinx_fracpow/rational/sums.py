@@ -59,7 +59,9 @@ def approximate_positive(
         shifts = np.geomspace(lower / 10, 10 * upper, n)
         fit = fit_weights(target, shifts, lower, upper, positive=True)
         used = fit.weights[0] > 0
-        function = RationalFunction.single_stage(fit.constants[0], fit.weights[0, used], shifts[used])
+        function = RationalFunction.single_stage(
+            fit.constants[0], fit.weights[0, used], shifts[used]
+        )
         error = relative_error(function, target, lower, upper)
         candidates.append(Approximation(function, Minimax(max(function.solves, 1)), error))
         if error <= rtol:
