@@ -113,7 +113,6 @@ class MaternField(Owner):
     def sample(self, u: Any = None) -> Any:
         """Return the next sample as a ``Function``; in ``u``, if that is given."""
         start, session = time.perf_counter(), self._session
-        session.require_alive()
         problem = session.problem
         with agreement(problem.comm):
             if u is not None:

@@ -28,18 +28,25 @@ class Session:
     """Owns a problem's pencil and operator, and keeps the record of the last call."""
 
     def __init__(self, problem: Discretisation, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.settings = settings
+        self._problem: Discretisation | None = problem
         self.info: SolveInfo | None = None
         self._pencil: Pencil | None = None
         self._operator: Operator | None = None
         self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
-        self._is_destroyed = False
         self._unreported_seconds = 0.0
 
     def require_alive(self) -> None:
         """Raise after ``destroy``."""
-        if self._is_destroyed:
+        if self._problem is None:
             raise FracpowError("This object has been destroyed; make a new one.")
+
+    @property
+    def problem(self) -> Discretisation:
+        """The problem. Raises after ``destroy``."""
+        self.require_alive()
+        assert self._problem is not None
+        return self._problem
 
     @property
     def operator(self) -> Operator:
@@ -118,9 +125,10 @@ class Session:
 
     def destroy(self) -> None:
         """Free everything, once."""
-        if not self._is_destroyed:
+        if self._problem is not None:
             self._release()
-        self._is_destroyed = True
+        # The mesh holds communicators, and a PETSc PC may keep this object for long.
+        self._problem = None
 
 
 class Owner:

@@ -120,7 +120,7 @@ class FractionalSolver(Owner):
         return solver
 
     def _start(self, problem: Discretisation, alpha: float, **keywords: Any) -> None:
-        self._problem, self._alpha = problem, checked_alpha(problem.comm, alpha)
+        self._alpha = checked_alpha(problem.comm, alpha)
         self._session = Session(problem, checked_settings(problem.comm, **keywords))
         self._scheme: Scheme | None = keywords["scheme"]
         self._strategy: str = keywords["strategy"]
@@ -151,7 +151,7 @@ class FractionalSolver(Owner):
         return self._apply_power(-self._alpha, u, f, is_inverse=False)
 
     def _apply_power(self, alpha: float, source: Any, target: Any, is_inverse: bool) -> Any:
-        start, problem, pencil = time.perf_counter(), self._problem, self._session.operator.pencil
+        start, problem, pencil = time.perf_counter(), self._session.problem, self._session.operator.pencil
         is_list = isinstance(source, list | tuple)
         sources = list(source) if is_list else [source]
         targets = self._targets(target, len(sources), is_list)
@@ -174,8 +174,8 @@ class FractionalSolver(Owner):
         return results if is_list else results[0]
 
     def _targets(self, target: Any, count: int, is_list: bool) -> list[Any]:
-        require_same(self._problem.comm, the_number_of_loads=count)
-        with agreement(self._problem.comm):
+        require_same(self._session.problem.comm, the_number_of_loads=count)
+        with agreement(self._session.problem.comm):
             if target is None:
                 targets = [None] * count
             elif is_list and not (isinstance(target, list | tuple) and len(target) == count):
@@ -183,7 +183,7 @@ class FractionalSolver(Owner):
             else:
                 targets = list(target) if is_list else [target]
                 for u in targets:
-                    self._problem.check_output(u)
+                    self._session.problem.check_output(u)
         return targets
 
     def evaluate(self, g: Any, f: Any) -> Any:
@@ -194,7 +194,7 @@ class FractionalSolver(Owner):
                 results, which share the one space.
             f: One right-hand side, as for ``solve``.
         """
-        start, problem, operator = time.perf_counter(), self._problem, self._session.operator
+        start, problem, operator = time.perf_counter(), self._session.problem, self._session.operator
         is_list = isinstance(g, list | tuple)
         callables = list(g) if is_list else [g]
         require_same(problem.comm, the_number_of_functions=len(callables))
@@ -226,4 +226,4 @@ class FractionalSolver(Owner):
             operator.trim()
             return operator.pencil.M @ outcome.vectors[0]
 
-        return shell_matrix(self._problem, product)
+        return shell_matrix(self._session.problem, product)

@@ -1,6 +1,7 @@
 """Memory, communicators and the form cache over many solves."""
 
 import gc
+from contextlib import ExitStack
 from pathlib import Path
 
 from support.meshes import zero_on_boundary
@@ -49,12 +50,13 @@ def test_300_solvers():
     assert growth_in_megabytes(one_life, 300) < 4
 
 
-def test_more_shifts_than_there_are_communicators():
-    with standard_solver(
-        scheme=GRM(2, 100, 10), strategy="recurrence", factor_memory=1e12
-    ) as solver:
-        u = solver.solve(standard().f)
-    assert standard().dense.error(u, standard().dense.power(0.5, standard().f)) < 1e-8
+def test_more_shifts_and_solvers_than_there_are_communicators():
+    p = standard()
+    keywords = {"scheme": GRM(4, 10, 10), "strategy": "recurrence", "factor_memory": 1e12}
+    with ExitStack() as stack:
+        for _ in range(3):
+            solver = stack.enter_context(standard_solver(**keywords))
+            assert p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)) < 1e-8
 
 
 def test_a_solver_collected_on_one_rank_first():

@@ -4,16 +4,20 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from weakref import WeakSet
 
 import numpy as np
 from petsc4py import PETSc
 
 from .inner_solver import InnerSolver
-from .parallel import EPS, Array, inner
+from .parallel import EPS, Array, everywhere, inner
 from .pencil import Pencil
 
-# Each kept MUMPS factor holds communicators, and MPICH has about 2,000 for the whole program.
+# A MUMPS factor holds five communicators, and MPICH has about 2,000 for the whole program. So the
+# limit is on the factors of all solvers together, though each may have those of a Krylov space.
 MAX_KEPT = 200
+_ALWAYS_KEPT = 3
+_all_systems: "WeakSet[ShiftedSystems]" = WeakSet()
 _JACOBI_CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 _BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
 
@@ -58,6 +62,7 @@ class ShiftedSystems:
         weights = inner(pencil.comm, null, pencil.K_row_sums * null) if len(null) else [0.0]
         self.least_shift = 100 * EPS * float(np.max(weights))
         self.lowest_eigenvalue = math.inf
+        _all_systems.add(self)
 
     def solve(
         self, shift: float, loads: Array, rtol: float | None, keep: Keep
@@ -110,9 +115,13 @@ class ShiftedSystems:
         solver = self._scratch
         assert solver is not None
         fits = keep is Keep.IF_IT_FITS and self._kept_bytes() + self._bytes(solver) <= self.memory
-        if (keep is Keep.YES or fits) and len(self.kept) < MAX_KEPT:
+        if (keep is Keep.YES or fits) and self._has_communicators():
             self.kept[shift], self._scratch = solver, None
         return solver
+
+    def _has_communicators(self) -> bool:
+        in_use = sum(len(systems.kept) for systems in _all_systems)
+        return everywhere(self.pencil.comm, len(self.kept) < _ALWAYS_KEPT or in_use < MAX_KEPT)
 
     def _load_scratch(self, shift: float) -> None:
         K, M = self.pencil.K.mat, self.pencil.M.mat
