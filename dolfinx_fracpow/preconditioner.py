@@ -179,7 +179,7 @@ class FractionalPC(Owner):
 
 def _number(weight: Any) -> Any:
     """Return the value of a scalar ``Constant``, and anything else as it is."""
-    value = getattr(weight, "value", None)
+    value: Any = getattr(weight, "value", None)
     return value.real.item() if getattr(value, "shape", None) == () and not value.imag else weight
 
 

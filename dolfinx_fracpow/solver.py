@@ -151,7 +151,11 @@ class FractionalSolver(Owner):
         return self._apply_power(-self._alpha, u, f, is_inverse=False)
 
     def _apply_power(self, alpha: float, source: Any, target: Any, is_inverse: bool) -> Any:
-        start, problem, pencil = time.perf_counter(), self._session.problem, self._session.operator.pencil
+        start, problem, pencil = (
+            time.perf_counter(),
+            self._session.problem,
+            self._session.operator.pencil,
+        )
         is_list = isinstance(source, list | tuple)
         sources = list(source) if is_list else [source]
         targets = self._targets(target, len(sources), is_list)
@@ -194,7 +198,11 @@ class FractionalSolver(Owner):
                 results, which share the one space.
             f: One right-hand side, as for ``solve``.
         """
-        start, problem, operator = time.perf_counter(), self._session.problem, self._session.operator
+        start, problem, operator = (
+            time.perf_counter(),
+            self._session.problem,
+            self._session.operator,
+        )
         is_list = isinstance(g, list | tuple)
         callables = list(g) if is_list else [g]
         require_same(problem.comm, the_number_of_functions=len(callables))

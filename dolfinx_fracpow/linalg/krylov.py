@@ -11,13 +11,13 @@ from ..rational.function import Reals, ScalarFunction, log_grid
 from .krylov_space import KrylovSpace
 from .operator import Operator
 from .parallel import EPS, Array
-from .planning import Pole, plan_poles
+from .planning import plan_poles
 from .progress import progress_bar
 from .shifted import Keep
 
 MAX_DIMENSION = 500
 # An inner residual may be this share of (the error allowed / the error so far).
-_INNER_SHARE = 0.01
+_INNER_SHARE = 0.002
 _ATTEMPTS = 3
 _SMALLEST = 1e-300
 
@@ -92,11 +92,9 @@ class _Iterate:
             self._bounds, self.excess = np.zeros(len(norms)), 0.0
             return
         with np.errstate(over="ignore"):
-            profiles, windows = space.bound.profiles(task.values, self._coordinates)
-            self._bounds = np.minimum(profiles.max(axis=1) / norms, 1e100)
-        worst = np.argmax(self._bounds / allowed)
-        self.profile = profiles[worst] / max(profiles[worst].max(), _SMALLEST)
-        self.excess = self._bounds[worst] / allowed[worst]
+            bounds, windows = space.bound.bounds(task.values, self._coordinates)
+            self._bounds = np.minimum(bounds / norms, 1e100)
+        self.excess = float(np.max(self._bounds / allowed))
         if self.excess <= 1:
             inexactness = space.bound.inexactness(task.values, self._coordinates, windows) / norms
             self.inner_excess = float(np.max(inexactness / allowed))
@@ -134,7 +132,7 @@ def apply_krylov(
     share = _INNER_SHARE
     for _ in range(_ATTEMPTS):
         iterates = [_Iterate(operator, task, start) for start in block]
-        _converge(operator, iterates, grid, share)
+        _converge(operator, iterates, share)
         inner_excess = max(iterate.inner_excess for iterate in iterates)
         if all(iterate.inner_excess < 0.9 for iterate in iterates):
             break
@@ -142,7 +140,7 @@ def apply_krylov(
     return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]
 
 
-def _converge(operator: Operator, iterates: list[_Iterate], grid: Reals, share: float) -> None:
+def _converge(operator: Operator, iterates: list[_Iterate], share: float) -> None:
     """Extend the spaces in step, so that their solves with a factor form one block."""
     poles, systems = plan_poles(operator)[0], operator.systems
     with progress_bar(operator, "krylov", None) as bar:
@@ -150,7 +148,7 @@ def _converge(operator: Operator, iterates: list[_Iterate], grid: Reals, share: 
             active = [iterate for iterate in iterates if not iterate.excess <= 1]
             if not active:
                 return
-            pole = poles[step] if step < len(poles) else _best_pole(poles, active, grid)
+            pole = poles[step % len(poles)]
             loads = np.array([iterate.space.next_load(pole) for iterate in active])
             # The smaller the error is, the less a solve matters.
             excess = min(max(iterate.excess for iterate in active), 1e16)
@@ -168,14 +166,3 @@ def _converge(operator: Operator, iterates: list[_Iterate], grid: Reals, share: 
         "strategy='recurrence'; for evaluate, use a function that is smooth on the spectrum; "
         "or raise rtol."
     )
-
-
-def _best_pole(poles: list[Pole], active: list[_Iterate], grid: Reals) -> Pole:
-    """Return the pole whose step should leave the least error: it damps λ near its shift."""
-    profile = max(active, key=lambda iterate: iterate.excess).profile
-
-    def remaining(pole: Pole) -> float:
-        shift = max(pole.shift, grid[0])
-        return float(np.max(profile * np.abs(grid - shift) / (grid + shift)))
-
-    return min(poles, key=remaining)

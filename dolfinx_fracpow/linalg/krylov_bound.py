@@ -38,16 +38,15 @@ class ErrorBound:
         self._multipliers.append(multiplier)
         self._perturbations.append(perturbation)
 
-    def profiles(self, values: Reals, coordinates: Array) -> tuple[Reals, list[int]]:
-        """Return |e|/√w on the grid for each row of g's values, and the φ_j that each w took."""
+    def bounds(self, values: Reals, coordinates: Array) -> tuple[Reals, list[int]]:
+        """Return max |e|/√w for each row of g's values, and how many φ_j each w took."""
         errors = np.abs(values * self._phi[0] - coordinates @ self._phi)
         squares = np.abs(self._phi) ** 2
         windows = [w for w in _WINDOWS if w < len(squares)] + [len(squares)]
         roots = np.sqrt([squares[-window:].mean(axis=0) for window in windows])
-        candidates = errors[:, None] / np.maximum(roots, 1e-150)
-        best = candidates.max(axis=2).argmin(axis=1)
-        profiles = _BETWEEN_GRID_POINTS * candidates[np.arange(len(best)), best]
-        return profiles, [windows[choice] for choice in best]
+        candidates = np.max(errors[:, None] / np.maximum(roots, 1e-150), axis=2)
+        best = [windows[choice] for choice in candidates.argmin(axis=1)]
+        return _BETWEEN_GRID_POINTS * candidates.min(axis=1), best
 
     def inexactness(self, values: Reals, coordinates: Array, windows: list[int]) -> Reals:
         """Return, for each row, what inexact solves may add to the error."""
@@ -65,7 +64,7 @@ class ErrorBound:
             reach = np.zeros((steps, len(rows)))
             for point in points:
                 # The error's coordinates are a mix of the relation's columns, which only the
-                # residuals feed, and of the φ_j in the window, which the profile has bounded.
+                # residuals feed, and of the φ_j in the window, which ``bounds`` covers.
                 system = relation - np.diag(np.append(multipliers[:, point], 0))
                 system[-window:, -1] = self._phi[-window:, point].conj()
                 scales = np.abs(system).max(axis=0)

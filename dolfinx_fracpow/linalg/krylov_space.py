@@ -65,7 +65,7 @@ class KrylovSpace:
         self._project_newest()
 
     def ritz_pairs(self) -> tuple[Reals, Array, float]:
-        """Return the Ritz values, their vectors' coordinates, and the values' relative round-off."""
+        """Return the Ritz values, their vectors' coordinates, and their relative round-off."""
         if self._energy is None:
             values, vectors = np.linalg.eigh(self._triangle, UPLO="L")
             round_off = EPS * values[-1] / values[0]

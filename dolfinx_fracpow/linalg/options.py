@@ -60,6 +60,9 @@ def with_defaults(
         if "pc_factor_mat_solver_type" not in chosen:
             defaults |= _direct_solver(ranks)
         if (defaults | chosen).get("pc_factor_mat_solver_type") == "mumps":
+            # Scaling cannot change the accuracy of a factorisation that does not pivot.
+            if (defaults | chosen)["pc_type"] == "cholesky":
+                defaults["mat_mumps_icntl_8"] = 0
             if dimension in (1, 2):
                 # There nested dissection takes longer to find than the factorisation it shortens.
                 defaults["mat_mumps_icntl_7"] = _MUMPS_AMD

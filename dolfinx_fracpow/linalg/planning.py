@@ -49,13 +49,14 @@ def plan_poles(operator: Operator) -> tuple[list[Pole], float]:
     digits = math.log(1 / operator.settings.rtol) + 1
     plans = []
     for count in range(2, _MAX_POLES + 1):
-        ratio = (top / spectrum.lowest) ** (1 / (count - 0.5))
-        cycles = 0.15 * digits * ratio**0.25
+        # Evenly spaced in ln λ, with the offsets that took the fewest steps on model spectra.
+        ratio = (top / spectrum.lowest) ** (1 / (count - 0.35))
+        cycles = 0.14 * digits * ratio**0.25
         steps = cycles * count
         poles = [Pole(0.0, True)]
         total = cycles * cost.solve + steps * (6 * cost.product + steps * operator.pencil.size)
         for j in range(1, count):
-            shift = spectrum.lowest * ratio**j
+            shift = spectrum.lowest * ratio ** (j + 0.3)
             # On average a step needs half the digits, as its tolerance relaxes.
             iterations = (
                 0.28 * (digits + 6) * math.sqrt((1 + top / (3 * shift)) / operator.mass.lower**0.5)

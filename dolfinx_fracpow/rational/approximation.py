@@ -51,5 +51,6 @@ def _fraction(
         function = minimax.to_tolerance(alpha, lower, upper, rtol)
         return Minimax(function.solves), function
     scheme = time_mesh.resolve(scheme, alpha, lower, upper, rtol)
-    assert scheme.m is not None and scheme.delta is not None
+    assert scheme.m is not None
+    assert scheme.delta is not None
     return scheme, pade_steps(alpha, scheme.m, scheme.delta, time_mesh.times(scheme))
