@@ -1,6 +1,6 @@
 """The kinds of problem that users bring. Each returns a form and the keywords that go with it."""
 
-from support.compat import submesh
+from support.compat import submeshes
 from support.meshes import boundary_facets, sphere, zero_on_boundary
 
 import basix.ufl
@@ -109,14 +109,14 @@ def mixed_element():
 
 def closed_curve():
     parent = mesh.create_unit_square(COMM, 8, 8)
-    curve, _ = submesh(parent, 1, boundary_facets(parent))
+    (curve,), _ = submeshes(parent, (1, boundary_facets(parent)))
     return form(fem.functionspace(curve, ("Lagrange", 1))), {"nullspace": "constant"}
 
 
 def curve_with_ends():
     """On several ranks, some hold no part of it."""
     parent = mesh.create_rectangle(COMM, [(0, 0), (4, 1)], (32, 8))
-    V = fem.functionspace(submesh(parent, 1, left_facets(parent))[0], ("Lagrange", 1))
+    V = fem.functionspace(submeshes(parent, (1, left_facets(parent)))[0][0], ("Lagrange", 1))
     return form(V), {"bcs": [zero_on_boundary(V)]}
 
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 
-from support.exact import laplacian, relative_error, sine_solution
+from support.exact import relative_error, sine_solution
 from support.meshes import zero_on_boundary
+from support.problems import laplacian
 
 import cases
 import numpy as np
@@ -74,7 +75,9 @@ def test_later_solves_are_right_whatever_fits(memory, strategy):
     with standard_solver(scheme=Minimax(), strategy=strategy, factor_memory=memory) as solver:
         for f in (p.f, constant(p.V.mesh, 1), p.f):
             assert_meets(solver, p.dense.error(solver.solve(f), p.dense.power(0.5, f)))
-    assert (solver.info.factorizations == 0) == (memory is None) or (strategy == "krylov" and memory)
+    assert (solver.info.factorizations == 0) == (memory is None) or (
+        strategy == "krylov" and memory
+    )
 
 
 @exact_counts

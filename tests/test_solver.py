@@ -2,8 +2,9 @@
 
 import dataclasses
 
-from support.exact import laplacian, relative_error, sine_solution
+from support.exact import relative_error, sine_solution
 from support.meshes import zero_on_boundary
+from support.problems import laplacian
 
 from mpi4py import MPI
 

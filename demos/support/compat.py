@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 from dolfinx.fem.petsc import LinearProblem
 
 
@@ -15,20 +15,15 @@ def linear_problem(a: Any, L: Any, bcs: list[Any], options: dict[str, Any], pref
     return LinearProblem(a, L, bcs=bcs, petsc_options=options)
 
 
-def submesh(parent: mesh.Mesh, dim: int, entities: Any) -> tuple[mesh.Mesh, Any]:
-    """Return a submesh, and the ``entity_maps`` for forms that are integrated over the parent."""
-    child, to_parent = mesh.create_submesh(parent, dim, entities)[:2]
-    if not isinstance(to_parent, np.ndarray):
-        return child, [to_parent]
-    index_map = parent.topology.index_map(dim)
-    to_child = np.full(index_map.size_local + index_map.num_ghosts, -1, np.int32)
-    to_child[to_parent] = np.arange(len(to_parent))
-    return child, {child: to_child}
-
-
-def interpolate(expression: Any, V: fem.FunctionSpace) -> fem.Function:
-    """Return the interpolant of a UFL expression."""
-    points = V.element.interpolation_points
-    u = fem.Function(V)
-    u.interpolate(fem.Expression(expression, points() if callable(points) else points))
-    return u
+def submeshes(parent: mesh.Mesh, *parts: tuple[int, Any]) -> tuple[list[mesh.Mesh], Any]:
+    """Return a submesh for each (dimension, entities), and the ``entity_maps`` for the parent."""
+    made = [mesh.create_submesh(parent, dim, entities)[:2] for dim, entities in parts]
+    children = [child for child, _ in made]
+    if not isinstance(made[0][1], np.ndarray):
+        return children, [entity_map for _, entity_map in made]
+    maps = {}
+    for child, to_parent in made:
+        index_map = parent.topology.index_map(child.topology.dim)
+        maps[child] = np.full(index_map.size_local + index_map.num_ghosts, -1, np.int32)
+        maps[child][to_parent] = np.arange(len(to_parent))
+    return children, maps

@@ -8,9 +8,9 @@ from dolfinx import fem, la
 from scipy.fft import dstn
 
 
-def laplacian(V: fem.FunctionSpace) -> ufl.Form:
-    """Return the form ∫ ∇w·∇φ."""
-    return ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+def grid_places(V: fem.FunctionSpace, n: int) -> Any:
+    """Return the indices of each dof in the grid of n cells a side on the unit box."""
+    return np.rint(V.tabulate_dof_coordinates()[:, : V.mesh.topology.dim] * n).astype(int)
 
 
 def sine_solution(V: fem.FunctionSpace, f: Any, alpha: float, n: int) -> fem.Function:
@@ -21,7 +21,7 @@ def sine_solution(V: fem.FunctionSpace, f: Any, alpha: float, n: int) -> fem.Fun
     d, owned = V.mesh.topology.dim, V.dofmap.index_map.size_local
     load = fem.assemble_vector(fem.form(ufl.inner(f, ufl.TestFunction(V)) * ufl.dx))
     load.scatter_reverse(la.InsertMode.add)
-    places = np.rint(V.tabulate_dof_coordinates()[:, :d] * n).astype(int)
+    places = grid_places(V, n)
     grid = np.zeros((n + 1,) * d)
     grid[tuple(places[:owned].T)] = load.array[:owned].real
     grid = V.mesh.comm.allreduce(grid)

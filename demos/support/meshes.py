@@ -1,5 +1,6 @@
 """Meshes and boundary conditions."""
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.cpp.mesh import cell_num_entities
 from numpy.typing import NDArray
 
 
@@ -48,7 +50,23 @@ def boundary_facets(domain: mesh.Mesh) -> NDArray[np.int32]:
     return np.asarray(mesh.exterior_facet_indices(domain.topology))
 
 
-def zero_on_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
-    """Return the condition u = 0 on the whole boundary."""
-    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh))
-    return fem.dirichletbc(fem.Function(V), dofs)
+def zero_on_boundary(
+    V: fem.FunctionSpace, where: Callable[[Any], Any] | None = None
+) -> fem.DirichletBC:
+    """Return the condition u = 0 on the whole boundary, or on the part that ``where`` marks."""
+    dim = V.mesh.topology.dim - 1
+    facets = boundary_facets(V.mesh)
+    if where is not None:
+        facets = mesh.locate_entities_boundary(V.mesh, dim, where)
+    return fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))
+
+
+def one_sided_measure(domain: mesh.Mesh, cells: NDArray[Any], facets: NDArray[Any]) -> ufl.Measure:
+    """Return the measure on interior facets that takes values and normals from the given cells."""
+    dim = domain.topology.dim
+    cells = cells[cells < domain.topology.index_map(dim).size_local]
+    count = cell_num_entities(domain.topology.cell_type, dim - 1)
+    sides = domain.topology.connectivity(dim, dim - 1).array
+    rows, local = np.nonzero(np.isin(sides.reshape(-1, count)[cells], facets))
+    pairs = np.column_stack([cells[rows], local]).astype(np.int32).ravel()
+    return ufl.Measure("ds", domain, subdomain_id=1, subdomain_data=[(1, pairs)])
