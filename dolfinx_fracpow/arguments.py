@@ -34,7 +34,7 @@ def checked_settings(
     petsc_options: Any,
     petsc_options_prefix: Any,
     spectrum: Any = None,
-    strategy: Any = "auto",
+    strategy: Any = "recurrence",
     shift_groups: Any = 1,
     factor_memory: Any = None,
     progress: Any = False,
@@ -55,9 +55,10 @@ def checked_settings(
             options=options.checked(petsc_options, petsc_options_prefix),
             spectrum=_spectrum(spectrum),
             delta=getattr(scheme, "delta", None),
+            strategy=strategy,
             shift_groups=validation.whole("shift_groups", shift_groups, 1, comm.size),
         )
-    require_same(comm, scheme=scheme, strategy=strategy, **vars(settings))
+    require_same(comm, scheme=scheme, **vars(settings))
     # Ranks may have different room, but must keep the same factors.
     limits = [limit for limit in comm.allgather(factor_memory) if limit is not None]
     return replace(settings, factor_memory=min(limits, default=None), progress=progress)

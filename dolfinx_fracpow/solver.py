@@ -123,7 +123,6 @@ class FractionalSolver(Owner):
         self._alpha = checked_alpha(problem.comm, alpha)
         self._session = Session(problem, checked_settings(problem.comm, **keywords))
         self._scheme: Scheme | None = keywords["scheme"]
-        self._strategy: str = keywords["strategy"]
         with self._destroyed_on_failure():
             self.update()
 
@@ -134,7 +133,7 @@ class FractionalSolver(Owner):
         self._power(self._alpha)
 
     def _power(self, alpha: float) -> Power:
-        return self._session.power(alpha, self._scheme or GRM(), self._strategy)
+        return self._session.power(alpha, self._scheme or GRM(), self._session.settings.strategy)
 
     def solve(self, f: Any, u: Any = None) -> Any:
         """Return A^-α π_h f, plus the harmonic extension of any Dirichlet data.

@@ -12,7 +12,15 @@ import pytest
 from dolfinx import mesh
 from petsc4py import PETSc
 
-from dolfinx_fracpow import GRM, UM, FracpowWarning, FractionalSolver, Minimax, SolveError
+from dolfinx_fracpow import (
+    GRM,
+    UM,
+    FracpowWarning,
+    FractionalSolver,
+    Minimax,
+    OperatorError,
+    SolveError,
+)
 from dolfinx_fracpow.linalg import inner_solver, mumps, options
 from helpers import (
     AMG,
@@ -21,6 +29,7 @@ from helpers import (
     assert_meets,
     check_against_dense,
     constant,
+    petsc_matrix,
     rough,
     square_space,
     standard,
@@ -225,3 +234,31 @@ def test_a_failure_in_one_group_reaches_all(monkeypatch):
                 solver.solve(1)
         p = standard()
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
+
+
+def test_a_refactorisation_happens_at_set_up_where_its_failure_is_seen():
+    mat = petsc_matrix(np.diag([1.0, 2.0, 3.0]))
+    chosen = options.with_defaults({}, "again_", COMM.size, None)
+    solver = inner_solver.InnerSolver(mat, np.ones(mat.getLocalSize()[0]), "again_", chosen)
+    solver.set_up()
+    mat.shift(-1.0)
+    with pytest.raises(OperatorError):
+        solver.set_up()
+    solver.destroy()
+
+
+def test_stored_zeros_stay_out_of_the_factor_of_K(monkeypatch):
+    V = square_space(40)
+    sizes, set_up = [], inner_solver.InnerSolver.set_up
+
+    def spy(self):
+        sizes.append(self.matrix.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+        set_up(self)
+
+    monkeypatch.setattr(inner_solver.InnerSolver, "set_up", spy)
+    a, bcs = laplacian(V), [zero_on_boundary(V)]
+    with FractionalSolver(a, 0.5, bcs=bcs, scheme=UM(2, 1)) as solver:
+        pruned = solver.solve(1)
+    assert sizes[0] == 5 * 39**2 - 4 * 39 < sizes[1]
+    with FractionalSolver(a, 0.5, bcs=bcs, scheme=UM(2, 1), strategy="recurrence") as solver:
+        assert relative_error(pruned, solver.solve(1)) < 1e-8

@@ -18,6 +18,13 @@ from .compiler import Compiler
 from .loads import LoadAssembler
 
 
+def _is_p1(V: fem.FunctionSpace) -> bool:
+    element = V.ufl_element()
+    if element.is_mixed or not V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return False
+    return (element.family_name, element.degree, element.discontinuous) == ("P", 1, False)
+
+
 class FormDiscretisation:
     """Assembles forms on the free dofs, where no Dirichlet row plants a false eigenvalue."""
 
@@ -26,6 +33,9 @@ class FormDiscretisation:
         self.comm = V.mesh.comm
         self._nullspace = nullspace
         self._is_lumped = isinstance(mass, str) and mass == "lumped"
+        # Each cell's P1 mass matrix is at least half its diagonal, and so is their sum.
+        is_plain = mass is None and not compiler.form_compiler_options
+        self._mass_bound = 0.5 if is_plain and _is_p1(V) else None
         with agreement(self.comm):
             self._bcs = checks.conditions(bcs, V)
             if mass is None or self._is_lumped:
@@ -55,7 +65,7 @@ class FormDiscretisation:
         self.destroy()
         K = self._split(self._matrix(self._a))
         M = self._split(self._lumped_mass() if self._is_lumped else self._matrix(self._mass))
-        return Pencil(K, M, null, self.V.mesh.topology.dim)
+        return Pencil(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
 
     def _matrix(self, form: fem.Form) -> PETSc.Mat:
         mat = assemble_matrix(form)

@@ -76,6 +76,9 @@ class InnerSolver:
                     self.ksp = self._new_ksp()
                     self.ksp.setOperators(self.matrix.mat)
                     self.ksp.setFromOptions()
+                else:
+                    # Else setUp does nothing, and the first solve factors, unchecked.
+                    self.ksp.setOperators(self.matrix.mat)
                 self._factor(self.ksp, workspace)
             except PETSc.Error as error:
                 if error.ierr == _PETSC_OUT_OF_MEMORY:

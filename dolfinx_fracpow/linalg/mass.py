@@ -39,7 +39,7 @@ class MassSolver:
         upper = largest(pencil.comm, pencil.M_row_sums / pencil.M_diagonal)
         if upper <= 1 + EPS:
             return
-        if lower := self._bound_by_products():
+        if lower := pencil.mass_bound or self._bound_by_products():
             self.lower = lower
             self._chebyshev = self._chebyshev_solver(f"{prefix}mass_", lower, upper)
             return

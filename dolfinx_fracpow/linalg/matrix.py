@@ -52,3 +52,11 @@ def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     mat.setValuesCSR(rows, rows[:-1] + mat.getOwnershipRange()[0], entries.astype(PETSc.ScalarType))
     mat.assemble()
     return mat
+
+
+def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy that stores no zeros."""
+    row_starts, columns, values = mat.getValuesCSR()
+    kept = np.flatnonzero(values)
+    csr = np.searchsorted(kept, row_starts).astype(PETSc.IntType), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)

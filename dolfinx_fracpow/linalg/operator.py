@@ -22,6 +22,7 @@ class Settings:
     options: dict[str, object] = field(default_factory=dict)
     spectrum: tuple[float, float] | None = None
     delta: float | None = None
+    strategy: str = "recurrence"
     shift_groups: int = 1
     factor_memory: float | None = None
     progress: bool | None = False
@@ -35,11 +36,13 @@ class Operator:
         comm, prefix, memory = pencil.comm, settings.prefix, settings.factor_memory
         options = with_defaults(settings.options, prefix, comm.size, pencil.dimension)
         memory = default_factor_memory(comm) if memory is None else memory
+        # Multigrid would lose the block size with the zeros.
+        prunes = settings.strategy != "recurrence" and options["pc_type"] == "cholesky"
         self._groups: ShiftGroups | None = None
         self.spectrum = Spectrum(math.nan, math.nan, math.nan, 0.0)
         self.is_direct, self.factor_report = True, None
         with ExitStack() as stack:
-            self.systems = ShiftedSystems(pencil, prefix, options, memory)
+            self.systems = ShiftedSystems(pencil, prefix, options, memory, prunes)
             stack.callback(self.systems.destroy)
             self.mass = MassSolver(pencil, prefix, options, self.systems.work)
             stack.callback(self.mass.destroy)

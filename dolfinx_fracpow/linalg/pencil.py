@@ -17,11 +17,12 @@ _NULL_RESIDUAL = 1e-10
 
 @dataclass(frozen=True)
 class _Entries:
-    """A matrix's sparsity on this rank, and the sum of the absolute values in each row."""
+    """A matrix's sparsity on this rank, each row's sum of absolute values, and its stored zeros."""
 
     row_starts: Array
     columns: Array
     row_sums: Array
+    zeros: int
 
 
 class Pencil:
@@ -32,16 +33,22 @@ class Pencil:
         M: The mass matrix.
         nullspace: A block whose rows span the kernel of K.
         dimension: That of the mesh, if there is one; it picks the ordering of the factors.
+        mass_bound: A lower bound of the eigenvalues of M over its diagonal, if one is known.
     """
 
     def __init__(
-        self, K: PETSc.Mat, M: PETSc.Mat, nullspace: Array | None, dimension: int | None = None
+        self,
+        K: PETSc.Mat,
+        M: PETSc.Mat,
+        nullspace: Array | None,
+        dimension: int | None = None,
+        mass_bound: float | None = None,
     ) -> None:
         self.K, self.M = Matrix(K), Matrix(M)
         self.comm: MPI.Comm = K.comm.tompi4py()
         self.size: int = K.getSize()[0]
         self.local_size: int = K.getLocalSize()[0]
-        self.dimension = dimension
+        self.dimension, self.mass_bound = dimension, mass_bound
         self._random = np.random.default_rng(self.comm.rank)
         self.null_vectors: Array = np.empty((0, self.local_size), PETSc.ScalarType)
         self.null_loads = self.null_vectors
@@ -69,6 +76,7 @@ class Pencil:
             and np.array_equal(stiffness.columns, mass.columns),
         )
         self.nonzeros = int(total(self.comm, len(stiffness.columns)))
+        self.stored_zeros = int(total(self.comm, stiffness.zeros))
 
     def _check(self, matrix: Matrix, diagonal: Array, name: str) -> _Entries:
         row_starts, columns, values = matrix.mat.getValuesCSR()
@@ -97,7 +105,7 @@ class Pencil:
                 f"The {name} is not symmetric (by {asymmetry:.0e} of a row). Remove advection "
                 "terms, and use symmetric tensors and penalty terms."
             )
-        return _Entries(row_starts, columns, row_sums)
+        return _Entries(row_starts, columns, row_sums, int(np.sum(values == 0)))
 
     def _set_nullspace(self, vectors: Array) -> None:
         if not everywhere(self.comm, np.isfinite(vectors)):

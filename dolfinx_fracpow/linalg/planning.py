@@ -44,8 +44,8 @@ def costs(operator: Operator) -> Costs:
 def plan_poles(operator: Operator) -> tuple[list[Pole], float]:
     """Return the cheapest poles and their cost. The first is 0: the bounds have factored it."""
     spectrum, cost = operator.spectrum, costs(operator)
-    # The upper bound is typically twice λ_max.
-    top = max(spectrum.upper / 2, 2 * spectrum.lowest)
+    # The upper bound is typically 1.2 to 2 times λ_max.
+    top = max(spectrum.upper / 1.5, 2 * spectrum.lowest)
     digits = math.log(1 / operator.settings.rtol) + 1
     plans = []
     for count in range(2, _MAX_POLES + 1):

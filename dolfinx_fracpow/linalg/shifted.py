@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .inner_solver import InnerSolver
+from .matrix import without_zeros
 from .parallel import EPS, Array, everywhere, inner
 from .pencil import Pencil
 
@@ -46,12 +47,20 @@ class ShiftedSystems:
         prefix: The options prefix of every factor.
         options: The options of every factor.
         memory: The bytes on each rank for factors that outlive a call of ``trim``.
+        prunes: Whether to leave K's stored zeros, which right angles in a mesh give, out of its
+            factor. That factor is then sparser, but no other can reuse its analysis.
     """
 
     def __init__(
-        self, pencil: Pencil, prefix: str, options: Mapping[str, object], memory: float
+        self,
+        pencil: Pencil,
+        prefix: str,
+        options: Mapping[str, object],
+        memory: float,
+        prunes: bool = False,
     ) -> None:
         self.pencil, self.prefix, self.options, self.memory = pencil, prefix, options, memory
+        self._prunes = prunes and pencil.stored_zeros > 0.1 * pencil.nonzeros
         self.work = Work()
         self.kept: dict[float, InnerSolver] = {}
         self._iterative: dict[float, InnerSolver] = {}
@@ -125,10 +134,11 @@ class ShiftedSystems:
 
     def _load_scratch(self, shift: float) -> None:
         K, M = self.pencil.K.mat, self.pencil.M.mat
+        if self._prunes and 0 in (shift, self._scratch_shift):
+            self.release_scratch()
         if self._scratch is None:
-            self._scratch = InnerSolver(
-                self._assemble(shift), self.pencil.M_diagonal, self.prefix, self.options
-            )
+            mat = without_zeros(K) if self._prunes and shift == 0 else self._assemble(shift)
+            self._scratch = InnerSolver(mat, self.pencil.M_diagonal, self.prefix, self.options)
         else:
             structure = PETSc.Mat.Structure
             pattern = structure.SAME if self.pencil.same_pattern else structure.SUBSET
