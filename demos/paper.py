@@ -13,7 +13,7 @@ from pathlib import Path
 
 from support import cli
 from support.output import new_figure, save
-from support.paper_tables import SETTINGS, errors, graded_row, order, printed
+from support.paper_tables import SETTINGS, error, graded_row, order, printed
 
 ALPHAS_1D = (0.1, 0.5, 0.9)
 PARTS = ["1", "2", "3", "4", "5", "figure"]
@@ -59,7 +59,7 @@ def errors_table(number: int, name: str, strategy: str) -> None:
     entries = [entry for entry in printed("2d_errors") if entry["scheme"] == name]
     for entry in entries:
         case, alpha = entry["case"], float(entry["alpha"])
-        ours = errors(2, name, 2, alpha, int(entry["steps"]), strategy)[case]
+        ours = error(2, name, 2, alpha, case, int(entry["steps"]), strategy)
         rows.setdefault((case, alpha), []).append(beside(ours, entry["relative_error"]))
     cli.say(f"\nTable {number}: errors of {name} in 2D, m = 2")
     cli.print_table(
@@ -72,7 +72,7 @@ def figure(path: Path, strategy: str) -> None:
     """Draw Figure 1."""
     steps = [(SETTINGS[1][2] + 1) * 2**k for k in range(6)]
     curves = {
-        (m, name, alpha): [errors(1, name, m, alpha, count, strategy)["c"] for count in steps]
+        (m, name, alpha): [error(1, name, m, alpha, "c", count, strategy) for count in steps]
         for m in (1, 2)
         for name in ("GRM", "UM")
         for alpha in ALPHAS_1D

@@ -15,6 +15,8 @@ from support.problems import laplacian, square_loads, unit_box
 
 from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
 
+SCHEMES: dict[str, GRM | Minimax] = {"grm": GRM(), "minimax": Minimax()}
+
 
 def main() -> None:
     """Solve by each strategy, and print what it took."""
@@ -22,7 +24,7 @@ def main() -> None:
     add = parser.add_argument
     add("--alpha", type=float, default=0.5, help="the exponent")
     add("--cells", type=cli.integer(2), default=100, help="bilinear cells along a side")
-    add("--scheme", choices=["grm", "um", "minimax"], default="grm", help="the rational function")
+    add("--scheme", choices=[*SCHEMES, "um"], default="grm", help="the rational function")
     add("--steps", type=cli.integer(1), default=60, help="the steps of UM, which set its error")
     add(
         "--strategy",
@@ -38,7 +40,7 @@ def main() -> None:
 
     V, bc = unit_box(2, flags.cells)
     loads = square_loads(V.mesh)
-    scheme = {"grm": GRM(), "um": UM(N=flags.steps), "minimax": Minimax()}[flags.scheme]
+    scheme = UM(N=flags.steps) if flags.scheme == "um" else SCHEMES[flags.scheme]
     rows = []
     for strategy in flags.strategy:
         with FractionalSolver(

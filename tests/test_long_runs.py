@@ -13,6 +13,8 @@ from dolfinx_fracpow import GRM, FractionalPC, FractionalSolver, OperatorError
 from helpers import COMM, form, square_space, standard, standard_solver
 
 pytestmark = pytest.mark.skipif(COMM.size > 2, reason="slow where ranks outnumber the cores")
+# The full length is for two ranks, where communicators are spent too.
+SHORTER = 5 if COMM.size == 1 else 1
 STATM = Path("/proc/self/statm")
 
 
@@ -31,7 +33,7 @@ def growth_in_megabytes(action, count):
 def test_3000_solves():
     V = square_space(5)
     with FractionalSolver(form(V), 0.5, bcs=[zero_on_boundary(V)], rtol=1e-3) as solver:
-        assert growth_in_megabytes(lambda index: solver.solve(1.0 + index), 3000) < 2
+        assert growth_in_megabytes(lambda index: solver.solve(1.0 + index), 3000 // SHORTER) < 2
 
 
 @pytest.mark.skipif(not STATM.exists(), reason="needs Linux")
@@ -47,7 +49,7 @@ def test_300_solvers():
         with pytest.raises(OperatorError):
             FractionalSolver(a, 0.5)
 
-    assert growth_in_megabytes(one_life, 300) < 4
+    assert growth_in_megabytes(one_life, 300 // SHORTER) < 4
 
 
 def test_more_shifts_and_solvers_than_there_are_communicators():

@@ -5,10 +5,13 @@ import pytest
 from helpers import output_of
 
 pytestmark = pytest.mark.serial
+# Three ranks add uneven groups and ranks with no dof, and are slow on two cores.
+ON_THREE = "test_problems or test_matern or fieldsplit or shift_groups or all_ranks or test_emi"
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_suite_passes_on_several_ranks(ranks):
+@pytest.mark.parametrize(("ranks", "selection"), [(2, "test"), (3, ON_THREE)], ids=["2", "3"])
+def test_the_suite_passes_on_several_ranks(ranks, selection):
     # With mpi4py as the runner, a rank that fails ends the others instead of leaving them waiting.
     arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "--tb=short", "-m", "not serial"]
-    assert output_of(*arguments, ranks=ranks, seconds=1200).count(" passed") == ranks
+    output = output_of(*arguments, "-k", selection, ranks=ranks, seconds=1500)
+    assert output.count(" passed") == ranks

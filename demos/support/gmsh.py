@@ -94,7 +94,8 @@ def _parse(data: bytes) -> Any:
             if "gmsh:physical" in str(error):
                 raise InputError(_NO_GROUPS) from error
             raise InputError(
-                f"is damaged ({error!r}); save it again, unpartitioned, in format 2.2 or 4.1."
+                f"is damaged, partitioned or parametric ({error!r}); save it again as a plain "
+                "mesh in format 2.2 or 4.1."
             ) from error
 
 

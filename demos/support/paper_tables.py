@@ -7,7 +7,6 @@ are those that reproduce it.
 import csv
 import math
 import warnings
-from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -34,12 +33,12 @@ def printed(table: str) -> list[dict[str, str]]:
         return list(csv.DictReader(file))
 
 
-def _iterates(V: Any, bc: Any, alpha: float, loads: Sequence[Any], **keywords: Any) -> Any:
+def _iterate(V: Any, bc: Any, alpha: float, f: Any, **keywords: Any) -> Any:
     with warnings.catch_warnings():
         # The tolerance is as tight as can be, so that only the scheme's error shows.
         warnings.simplefilter("ignore", AccuracyWarning)
         with FractionalSolver(laplacian(V), alpha, bcs=[bc], **keywords) as solver:
-            return solver.solve(loads)
+            return solver.solve(f)
 
 
 @cache
@@ -52,24 +51,18 @@ def _uniform_problem(d: int) -> tuple[Any, Any, dict[str, Any]]:
     return V, bc, dict(zip("abcd", loads, strict=True))
 
 
-@cache
-def errors(d: int, name: str, m: int, alpha: float, steps: int, strategy: str) -> dict[str, float]:
-    """Return a scheme's error for each right-hand side on the uniform mesh in d dimensions."""
+def error(d: int, name: str, m: int, alpha: float, case: str, steps: int, strategy: str) -> float:
+    """Return a scheme's error for a right-hand side on the uniform mesh in d dimensions."""
     (V, bc, loads), (cells, delta, L) = _uniform_problem(d), SETTINGS[d]
     scheme = GRM(m, steps // (L + 1), L, delta) if name == "GRM" else UM(m, steps, delta)
-    results = _iterates(
-        V, bc, alpha, list(loads.values()), scheme=scheme, strategy=strategy, rtol=1e-13
-    )
-    return {
-        case: relative_error(u, sine_solution(V, f, alpha, cells))
-        for (case, f), u in zip(loads.items(), results, strict=True)
-    }
+    u = _iterate(V, bc, alpha, loads[case], scheme=scheme, strategy=strategy, rtol=1e-13)
+    return relative_error(u, sine_solution(V, loads[case], alpha, cells))
 
 
 def order(d: int, name: str, m: int, alpha: float, case: str, strategy: str) -> float:
     """Return the order of convergence from 8 (L + 1) steps to twice as many."""
     steps = 8 * (SETTINGS[d][2] + 1)
-    coarse, fine = (errors(d, name, m, alpha, k * steps, strategy)[case] for k in (1, 2))
+    coarse, fine = (error(d, name, m, alpha, case, k * steps, strategy) for k in (1, 2))
     return math.log2(coarse / fine)
 
 
@@ -88,19 +81,19 @@ def graded_row(N: int) -> dict[str, float]:
     bc, delta, L = zero_on_boundary(V), SETTINGS[1][1], -2 * round(math.log2(half[1]))
 
     def solve(**keywords: Any) -> fem.Function:
-        return _iterates(V, bc, 0.5, [1.0], **keywords)[0]
+        return _iterate(V, bc, 0.5, 1.0, **keywords)
 
     reference, interpolant = solve(rtol=1e-11), fem.Function(V)
     interpolant.interpolate(_half_power_of_one)
     row = {"cells": 2 * levels * N, "e_semi": relative_error(interpolant, reference)}
     for m in (1, 2):
-        steps, error = 0, math.inf
-        while error >= row["e_semi"]:
+        steps, reached = 0, math.inf
+        while reached >= row["e_semi"]:
             steps = max(2 * steps, 1)
-            error = relative_error(solve(scheme=GRM(m, steps, L, delta), rtol=1e-10), reference)
+            reached = relative_error(solve(scheme=GRM(m, steps, L, delta), rtol=1e-10), reference)
         uniform = solve(
             scheme=UM(m, UM_STEPS_ON_GRADED_MESHES, delta), strategy="krylov", rtol=1e-7
         )
-        row[f"grm_error_m{m}"], row[f"grm_steps_m{m}"] = error, steps * (L + 1)
+        row[f"grm_error_m{m}"], row[f"grm_steps_m{m}"] = reached, steps * (L + 1)
         row[f"um_error_m{m}"] = relative_error(uniform, reference)
     return row
