@@ -1,0 +1,155 @@
+"""Compare a default solve with one Poisson solve and with other methods for A^-α f.
+
+Each time runs from the form to the Function, with a warm form cache. Each error is measured
+against a solve by the recurrence at 1e-12. The last column compares the methods at the same
+measured error, the least --rtol, by interpolating each one's time between its tolerances.
+"""
+
+import csv
+import math
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import demo_path  # noqa: F401
+from support import cli
+from support.exact import relative_error
+from support.output import new_figure, save
+
+import numpy as np
+
+import rivals
+from dolfinx_fracpow import GRM, Minimax
+from problems import MUMPS, Problem, problem_name, timed
+
+OURS, LUMPED = "dolfinx_fracpow", "dolfinx_fracpow, lumped"
+MOST_UNKNOWNS_FOR_M_2 = 10_000
+REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Run:
+    """One method's result on one problem."""
+
+    problem: str
+    alpha: float
+    load: str
+    method: str
+    rtol: float
+    error: float
+    seconds: float
+    poisson_seconds: float
+
+
+def runs(problem: Problem, alpha: float, tolerances: list[float]) -> Iterator[Run]:
+    """Run every method at each tolerance."""
+    names, loads = list(problem.loads), list(problem.loads.values())
+    tight = {"scheme": Minimax(), "strategy": "recurrence", "rtol": 1e-12, "factor_memory": 0}
+    exact = problem.fractional(loads, alpha, **tight)
+    lumped = problem.fractional(loads, alpha, mass="lumped", **tight) if alpha == 0.5 else None
+    poisson = timed(problem.poisson, REPEATS)[1]
+    for rtol in tolerances:
+        ours = partial(problem.fractional, alpha=alpha, rtol=rtol)
+        repeats = REPEATS if rtol == min(tolerances) else 1
+        results = {OURS: [timed(partial(ours, f), repeats) for f in loads]}
+        for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
+            results[name] = rivals.shifted_sum(rule, problem, loads, alpha, rtol)
+        if problem.unknowns <= MOST_UNKNOWNS_FOR_M_2:
+            paper = {"scheme": GRM(2, L=math.ceil(2 * math.log2(problem.cells)))}
+            results["GRM, m = 2"] = [
+                timed(partial(ours, f, strategy="recurrence", **paper)) for f in loads
+            ]
+        if lumped:
+            results[LUMPED] = [timed(partial(ours, f, mass="lumped")) for f in loads]
+            results["MFN, lumped"] = [timed(partial(rivals.mfn, problem, f, rtol)) for f in loads]
+        for method, pairs in results.items():
+            references = lumped if lumped and method.endswith("lumped") else exact
+            for name, (u, seconds), reference in zip(names, pairs, references, strict=True):
+                error = relative_error(u, reference)
+                yield Run(problem.name, alpha, name, method, rtol, error, seconds, poisson)
+
+
+def curves(results: list[Run]) -> dict[tuple[str, float, str, str], list[Run]]:
+    """Group the runs that differ only in their tolerance, the tightest first."""
+    groups: dict[tuple[str, float, str, str], list[Run]] = {}
+    for run in sorted(results, key=lambda run: run.rtol):
+        groups.setdefault((run.problem, run.alpha, run.load, run.method), []).append(run)
+    return groups
+
+
+def seconds_at_rtol(curve: list[Run]) -> float:
+    """Return the time for a measured error of the least rtol, never extrapolating."""
+    errors, seconds = zip(*sorted((max(r.error, 1e-16), r.seconds) for r in curve), strict=True)
+    return float(np.exp(np.interp(np.log(curve[0].rtol), np.log(errors), np.log(seconds))))
+
+
+def print_results(results: list[Run]) -> None:
+    """Print the runs at the least tolerance."""
+    groups, rows = curves(results), []
+    for (problem, alpha, load, method), curve in sorted(groups.items(), key=lambda g: g[0][:3]):
+        run, ours = curve[0], groups[problem, alpha, load, LUMPED if "lumped" in method else OURS]
+        ratios = [run.seconds / run.poisson_seconds, run.seconds / ours[0].seconds]
+        ratios.append(seconds_at_rtol(curve) / seconds_at_rtol(ours))
+        cells = [f"{value:.2f}" for value in (run.seconds, *ratios)]
+        rows.append([method, problem, alpha, load, f"{run.error:.1e}", *cells])
+    header = ["method", "mesh", "α", "f", "error", "seconds", "/ Poisson", "/ ours", "same error"]
+    cli.print_table(header, rows)
+
+
+def draw(results: list[Run], path: Path) -> None:
+    """Draw error against time, with a panel for each problem."""
+    problems, methods = (
+        list(dict.fromkeys(getattr(run, key) for run in results if "lumped" not in run.method))
+        for key in ("problem", "method")
+    )
+    figure, axes = new_figure(1, len(problems), 3.6, 3.9)
+    lines: dict[str, Any] = {}
+    for (problem, _, load, method), curve in curves(results).items():
+        if method in methods:
+            ax, style = axes[problems.index(problem)], "-" if load == "f = 1" else "--"
+            points = [run.seconds / run.poisson_seconds for run in curve], [r.error for r in curve]
+            (line,) = ax.loglog(*points, f"C{methods.index(method)}.{style}", linewidth=1)
+            lines.setdefault(method, line)
+    for ax, problem in zip(axes, problems, strict=True):
+        lines["one Poisson solve"] = ax.axvline(1, color="black", linestyle=":")
+        ax.set(title=f"P1 on {problem} cells", xlabel="time, in Poisson solves")
+    axes[0].set_ylabel("measured relative error")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines))
+    figure.suptitle("A line for each α; solid: f = 1, dashed: f jumps", fontsize="medium")
+    save(figure, path)
+
+
+def main() -> None:
+    """Measure, print and draw."""
+    parser = cli.Parser(__doc__)
+    add = parser.add_argument
+    sizes = ["64x2", "512x2", "40x3"]
+    add("--problems", type=problem_name, nargs="+", default=sizes, help="CELLSxDIMENSION")
+    add("--alpha", type=cli.positive, nargs="+", default=[0.25, 0.5, 0.75], help="below 1")
+    add("--rtol", type=cli.positive, nargs="+", default=[1e-3, 1e-8], help="the tolerances")
+    parser.add_output("compare.csv and compare.png")
+    parser.set_defaults(output=Path("output"))
+    flags = parser.parse()
+    if max(flags.alpha) >= 1:
+        parser.error("sinc quadrature needs --alpha below 1")
+
+    results: list[Run] = []
+    for name in flags.problems:
+        list(runs(Problem(f"4x{name[-1]}"), 0.5, [1e-2]))  # Compiles the forms.
+        problem = Problem(name)
+        options = MUMPS | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_8": 0}
+        default, amd = (timed(partial(problem.poisson, o), REPEATS)[1] for o in (MUMPS, options))
+        cli.say(f"\n{problem.name}: Poisson takes {default:.2f} s, or {amd:.2f} s ordered by AMD")
+        new = [run for alpha in flags.alpha for run in runs(problem, alpha, flags.rtol)]
+        print_results(new)
+        results += new
+    if cli.COMM.rank == 0:
+        with (flags.output / "compare.csv").open("w", newline="") as file:
+            csv.writer(file).writerows([[f.name for f in fields(Run)], *map(astuple, results)])
+        draw(results, flags.output / "compare.png")
+
+
+if __name__ == "__main__":
+    cli.run(main)
