@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
@@ -120,6 +121,6 @@ class MaternField(Owner):
         mean = session.lifting()
         normals = self._noise.normals(int(self._keys.integers(2**63)))
         load = self._amplitude * self._noise.load(normals)[problem.free]
-        outcome = self._power.apply(load[None]).plus(mean)
+        outcome = self._power.apply(load[None].astype(PETSc.ScalarType)).plus(mean)
         session.conclude(outcome, self._power, start)
         return problem.output(outcome.vectors[0], u, True)

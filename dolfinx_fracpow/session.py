@@ -89,11 +89,12 @@ class Session:
         operator.trim()
         if not everywhere(self.problem.comm, np.isfinite(outcome.vectors)):
             raise SolveError("The result overflows double precision; rescale f or the form.")
-        error = outcome.scheme_error + outcome.other_error
+        scheme_error, other_error = outcome.largest_error()
+        error = scheme_error + other_error
         scheme, strategy = (power.scheme, power.strategy) if power else (None, "krylov")
         self.record(scheme, strategy, operator.take_work(), error, start)
         # A scheme that misses rtol with the user's own parameters is no surprise to them.
-        is_intended = outcome.scheme_error > max(0.9 * rtol, outcome.other_error)
+        is_intended = scheme_error > max(0.9 * rtol, other_error)
         if not (error <= rtol or is_intended):
             warnings.warn(
                 f"Round-off may put the error at {error:.1e}, above rtol = {rtol:.1e}. Raise rtol, "

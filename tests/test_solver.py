@@ -294,3 +294,11 @@ def test_the_bar_shows_on_rank_0_when_asked_for(progress, strategy, capsys):
     with standard_solver(progress=progress, strategy=strategy, rtol=1e-3) as solver:
         solver.solve(1)
     assert (strategy in capsys.readouterr().err) == (bool(progress) and COMM.rank == 0)
+
+
+def test_the_estimate_of_a_sequence_is_that_of_its_worst_load():
+    loads = [rough(standard().V, seed) for seed in range(4)] + [1.0, standard().x[0]]
+    with standard_solver(strategy="krylov") as solver:
+        alone = [(solver.solve(f), solver.info.error_estimate)[1] for f in loads]
+        solver.solve(loads)
+    assert solver.info.error_estimate == pytest.approx(max(alone), rel=1e-2)

@@ -151,17 +151,20 @@ class InnerSolver:
         """Restart on the true residual, which the KSP may not be the one to watch."""
         ksp = self._iterative_ksp()
         x, residual, size = np.zeros_like(b), b, self._size(b)
-        target = rtol * size
+        target, margin = rtol * size, 0.9
         for _ in range(_REFINEMENTS):
             if size <= target:
                 return x, size
             if "ksp_rtol" not in self._options:
-                ksp.setTolerances(rtol=max(0.9 * target / size, _TIGHTEST_KSP_RTOL))
+                ksp.setTolerances(rtol=max(margin * target / size, _TIGHTEST_KSP_RTOL))
             x += self._run(ksp, residual)
             residual = b - self.matrix @ x
             previous, size = size, self._size(residual)
             if not size <= 0.5 * previous:
-                break
+                if margin == 0:
+                    break
+                # On a graded mesh the KSP's norm is far from ours, so try its tightest tolerance.
+                margin = 0
         if size <= target or self._is_round_off(residual, x):
             return x, size
         raise self._not_converged(ksp, "its true residual stopped falling")

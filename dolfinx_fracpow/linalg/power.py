@@ -23,17 +23,23 @@ _BLOCK = 8
 
 @dataclass(frozen=True)
 class Outcome:
-    """Results, and the two parts of the largest relative error among them."""
+    """Results, and the two parts of the relative error: of each, or one bound for all."""
 
     vectors: Array
-    scheme_error: float = 0.0
-    other_error: float = 0.0
+    scheme_error: float | Reals = 0.0
+    other_error: float | Reals = 0.0
+
+    def largest_error(self) -> tuple[float, float]:
+        """Return the two parts for the result where their sum is largest."""
+        parts = np.vstack(np.broadcast_arrays(self.scheme_error, self.other_error))
+        scheme_error, other_error = parts[:, np.argmax(parts.sum(axis=0))]
+        return float(scheme_error), float(other_error)
 
     def plus(self, lifting: "Outcome | None") -> "Outcome":
         """Return the results with the extension of the Dirichlet data added, if there is one."""
         if lifting is None:
             return self
-        other_error = max(self.other_error, lifting.other_error)
+        other_error = np.maximum(self.other_error, lifting.other_error)
         return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error)
 
 
@@ -83,7 +89,7 @@ class Power:
         operator = self._operator
         loads, scales = normalise(operator, loads)
         projected, remains = outside_null_space(operator, loads)
-        vectors, scheme_error, other_error = np.zeros_like(loads), 0.0, 0.0
+        vectors, (scheme_error, other_error) = np.zeros_like(loads), np.zeros((2, len(loads)))
         wanted = np.flatnonzero(remains)
         if len(wanted) > _BLOCK:
             self._keep = Keep.IF_IT_FITS
@@ -95,8 +101,10 @@ class Power:
             floor = noise(operator, self._exact, loads[rows]) / operator.pencil.norm(
                 outcome.vectors
             )
-            scheme_error = max(scheme_error, outcome.scheme_error)
-            other_error = max(other_error, outcome.other_error + floor.max())
+            scheme_error[rows], other_error[rows] = (
+                outcome.scheme_error,
+                outcome.other_error + floor,
+            )
         self._keep = Keep.IF_IT_FITS
         return Outcome(vectors, scheme_error, other_error)
 
@@ -143,8 +151,8 @@ class Power:
         )
         return Outcome(
             np.array([result.vectors[0] for result in results]),
-            max(result.scheme_error[0] for result in results),
-            max(result.bound[0] + result.round_off[0] for result in results) + round_off,
+            np.array([result.scheme_error[0] for result in results]),
+            np.array([result.bound[0] + result.round_off[0] for result in results]) + round_off,
         )
 
     def _krylov_then_solves(self, fraction: RationalFunction, whole: int, block: Array) -> Outcome:
