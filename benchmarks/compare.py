@@ -1,7 +1,7 @@
 """Compare a default solve with one Poisson solve and with other methods for A^-α f.
 
 Each time runs from the form to the Function, with a warm form cache. Each error is measured
-against a solve by the recurrence at 1e-12. The last column compares the methods at the same
+against a solve at 1e-10. The last column compares the methods at the same
 measured error, the least --rtol, by interpolating each one's time between its tolerances.
 """
 
@@ -21,7 +21,7 @@ from support.output import new_figure, save
 import numpy as np
 
 import rivals
-from dolfinx_fracpow import GRM, Minimax
+from dolfinx_fracpow import GRM
 from problems import MUMPS, Problem, problem_name, timed
 
 OURS, LUMPED = "dolfinx_fracpow", "dolfinx_fracpow, lumped"
@@ -43,19 +43,20 @@ class Run:
     poisson_seconds: float
 
 
-def runs(problem: Problem, alpha: float, tolerances: list[float]) -> Iterator[Run]:
+def runs(
+    problem: Problem, sums: rivals.ShiftedSums, alpha: float, tolerances: list[float]
+) -> Iterator[Run]:
     """Run every method at each tolerance."""
     names, loads = list(problem.loads), list(problem.loads.values())
-    tight = {"scheme": Minimax(), "strategy": "recurrence", "rtol": 1e-12, "factor_memory": 0}
-    exact = problem.fractional(loads, alpha, **tight)
-    lumped = problem.fractional(loads, alpha, mass="lumped", **tight) if alpha == 0.5 else None
+    exact = problem.fractional(loads, alpha, rtol=1e-10)
+    lumped = problem.fractional(loads, alpha, mass="lumped", rtol=1e-10) if alpha == 0.5 else None
     poisson = timed(problem.poisson, REPEATS)[1]
     for rtol in tolerances:
         ours = partial(problem.fractional, alpha=alpha, rtol=rtol)
         repeats = REPEATS if rtol == min(tolerances) else 1
         results = {OURS: [timed(partial(ours, f), repeats) for f in loads]}
         for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
-            results[name] = rivals.shifted_sum(rule, problem, loads, alpha, rtol)
+            results[name] = sums.apply(rule, alpha, rtol)
         if problem.unknowns <= MOST_UNKNOWNS_FOR_M_2:
             paper = {"scheme": GRM(2, L=math.ceil(2 * math.log2(problem.cells)))}
             results["GRM, m = 2"] = [
@@ -69,6 +70,12 @@ def runs(problem: Problem, alpha: float, tolerances: list[float]) -> Iterator[Ru
             for name, (u, seconds), reference in zip(names, pairs, references, strict=True):
                 error = relative_error(u, reference)
                 yield Run(problem.name, alpha, name, method, rtol, error, seconds, poisson)
+
+
+def all_runs(problem: Problem, alphas: list[float], tolerances: list[float]) -> list[Run]:
+    """Run every method for each α."""
+    sums = rivals.ShiftedSums(problem, list(problem.loads.values()))
+    return [run for alpha in alphas for run in runs(problem, sums, alpha, tolerances)]
 
 
 def curves(results: list[Run]) -> dict[tuple[str, float, str, str], list[Run]]:
@@ -137,12 +144,12 @@ def main() -> None:
 
     results: list[Run] = []
     for name in flags.problems:
-        list(runs(Problem(f"4x{name[-1]}"), 0.5, [1e-2]))  # Compiles the forms.
+        all_runs(Problem(f"4x{name[-1]}"), [0.5], [1e-2])  # Compiles the forms.
         problem = Problem(name)
         options = MUMPS | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_8": 0}
         default, amd = (timed(partial(problem.poisson, o), REPEATS)[1] for o in (MUMPS, options))
         cli.say(f"\n{problem.name}: Poisson takes {default:.2f} s, or {amd:.2f} s ordered by AMD")
-        new = [run for alpha in flags.alpha for run in runs(problem, alpha, flags.rtol)]
+        new = all_runs(problem, flags.alpha, flags.rtol)
         print_results(new)
         results += new
     if cli.COMM.rank == 0:

@@ -1,13 +1,8 @@
-"""Other ways to compute A^-α f, each with MUMPS Cholesky and one symbolic analysis.
-
-A rival takes all loads at once, to save the benchmark's time, and returns for each the result and
-the seconds that it would have taken alone.
-"""
+"""Other ways to compute A^-α f."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from support.blocks import factor, matrix, vector
@@ -20,12 +15,12 @@ from petsc4py import PETSc
 from scipy.interpolate import AAA
 from slepc4py import SLEPc
 
-from problems import Problem
+from problems import Problem, timed
 
 # From α, the tolerance and the ends of the spectrum to c, w and σ in c + Σ w/(λ + σ).
 Rule = Callable[[float, float, float, float], tuple[float, Any, Any]]
 _INVERSE_ITERATIONS = 4
-_MFN_BASIS, _MFN_RESTARTS = 100, 30
+_MFN_BASIS, _MFN_RESTARTS = 30, 40
 
 
 def sinc(alpha: float, rtol: float, lower: float, upper: float) -> tuple[float, Any, Any]:
@@ -46,22 +41,6 @@ def aaa(alpha: float, rtol: float, lower: float, upper: float) -> tuple[float, A
     return constant, weights * (lower + shifts), shifts
 
 
-class _Clock:
-    """Charges shared work to every load, and the rest to its own."""
-
-    def __init__(self, loads: int) -> None:
-        self._start, self._own = time.perf_counter(), np.zeros(loads)
-
-    @contextmanager
-    def charged_to(self, index: int) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._own[index] += time.perf_counter() - start
-
-    def seconds(self) -> Any:
-        return time.perf_counter() - self._start - self._own.sum() + self._own
-
-
 def _function(problem: Problem, values: Any) -> fem.Function:
     u = fem.Function(problem.V)
     u.x.array[: len(values)] = values
@@ -69,55 +48,74 @@ def _function(problem: Problem, values: Any) -> fem.Function:
     return u
 
 
-def shifted_sum(
-    rule: Rule, problem: Problem, loads: Sequence[Any], alpha: float, rtol: float
-) -> list[tuple[fem.Function, float]]:
-    """Bound the spectrum, and add up the shifted solves of a rule."""
-    clock, bcs = _Clock(len(loads)), [problem.bc]
-    K, M = matrix(problem.a, bcs), matrix(l2_product(problem.V), bcs)
-    rhs = []
-    for index, f in enumerate(loads):
-        with clock.charged_to(index):
-            rhs.append(vector(problem.linear_form(f), bcs))
-    shifted, ksp = K.copy(), PETSc.KSP().create(COMM)
-    ksp.setOperators(shifted)
-    ksp.setType("preonly")
-    ksp.setErrorIfNotConverged(True)
-    factor(ksp.pc)
+class ShiftedSums:
+    """Sums of shifted solves, with MUMPS Cholesky and one symbolic analysis.
 
-    # The Dirichlet entries of these vectors stay zero, so the unit diagonal does not show.
-    x, y = rhs[0].duplicate(), rhs[0].copy()
-    for _ in range(_INVERSE_ITERATIONS):
-        ksp.solve(y, x)
-        energy = x.dot(y).real
-        M.mult(x, y)
-    lower = 0.9 * energy / x.dot(y).real
-    # Gershgorin's bound for this Laplacian; the spectrum of P1's scaled mass matrix starts at ½.
-    upper = 4 * (K.getDiagonal() / M.getDiagonal()).max()[1]
+    Sums that have a shift or the set-up in common share the work, to shorten the benchmark, and
+    each is charged the time that was measured for it.
+    """
 
-    constant, weights, shifts = rule(alpha, rtol, lower, upper)
-    results = [b.duplicate() for b in rhs]
-    mass = PETSc.KSP().create(COMM)
-    mass.setOperators(M)
-    mass.setType("cg")
-    mass.pc.setType("jacobi")
-    mass.setTolerances(rtol=rtol)
-    for index, (b, u) in enumerate(zip(rhs, results, strict=True)):
-        with clock.charged_to(index):
-            mass.solve(b * constant, u)
-    for weight, shift in zip(weights, shifts, strict=True):
-        K.copy(shifted, PETSc.Mat.Structure.SAME)
-        shifted.axpy(shift, M, PETSc.Mat.Structure.SAME)
-        shifted.assemble()
-        ksp.pc.setUp()
-        for index, (b, u) in enumerate(zip(rhs, results, strict=True)):
-            with clock.charged_to(index):
-                ksp.solve(b, x)
-                u.axpy(weight, x)
-    functions = [_function(problem, u.array_r) for u in results]
-    for owned in (ksp, mass, shifted, K, M):
-        owned.destroy()
-    return list(zip(functions, clock.seconds(), strict=True))
+    def __init__(self, problem: Problem, loads: Sequence[Any]) -> None:
+        self._problem = problem
+        self._loads = [timed(partial(vector, problem.linear_form(f), [problem.bc])) for f in loads]
+        self._bounds, self._set_up_seconds = timed(self._set_up)
+        self._solved: dict[float, list[tuple[Any, float]]] = {}
+
+    def _set_up(self) -> tuple[float, float]:
+        problem = self._problem
+        self._K, self._M = (matrix(a, [problem.bc]) for a in (problem.a, l2_product(problem.V)))
+        self._shifted, self._ksp = self._K.copy(), PETSc.KSP().create(COMM)
+        self._ksp.setOperators(self._shifted)
+        self._ksp.setType("preonly")
+        self._ksp.setErrorIfNotConverged(True)
+        factor(self._ksp.pc)
+        # The Dirichlet entries of these vectors stay zero, so the unit diagonal does not show.
+        x, y = self._K.createVecRight(), self._loads[0][0].copy()
+        for _ in range(_INVERSE_ITERATIONS):
+            self._ksp.solve(y, x)
+            energy = x.dot(y).real
+            self._M.mult(x, y)
+        # Gershgorin's bound for this Laplacian, over the ½ of P1's scaled mass matrix.
+        upper = 4 * (self._K.getDiagonal() / self._M.getDiagonal()).max()[1]
+        return 0.9 * energy / x.dot(y).real, upper
+
+    def _refactor(self, shift: float) -> None:
+        self._K.copy(self._shifted, PETSc.Mat.Structure.SAME)
+        self._shifted.axpy(shift, self._M, PETSc.Mat.Structure.SAME)
+        self._shifted.assemble()
+        self._ksp.pc.setUp()
+
+    def _solves(self, ksp: PETSc.KSP, shared_seconds: float) -> list[tuple[Any, float]]:
+        x, results = self._K.createVecRight(), []
+        for b, _ in self._loads:
+            seconds = timed(partial(ksp.solve, b, x))[1]
+            results.append((np.array(x.array_r), shared_seconds + seconds))
+        return results
+
+    def _mass_solves(self, rtol: float) -> list[tuple[Any, float]]:
+        ksp = PETSc.KSP().create(COMM)
+        ksp.setOperators(self._M)
+        ksp.setType("cg")
+        ksp.pc.setType("jacobi")
+        ksp.setTolerances(rtol=rtol)
+        return self._solves(ksp, 0.0)
+
+    def apply(self, rule: Rule, alpha: float, rtol: float) -> list[tuple[fem.Function, float]]:
+        """Return the result for each load, and the seconds that it takes alone."""
+        (constant, weights, shifts), shared = timed(partial(rule, alpha, rtol, *self._bounds))
+        terms = [(constant, self._mass_solves(rtol))] if constant else []
+        for weight, shift in zip(weights, shifts, strict=True):
+            if shift not in self._solved:
+                seconds = timed(partial(self._refactor, shift))[1]
+                self._solved[shift] = self._solves(self._ksp, seconds)
+            terms.append((weight, self._solved[shift]))
+        return [
+            (
+                _function(self._problem, sum(weight * solved[i][0] for weight, solved in terms)),
+                self._set_up_seconds + shared + assembly + sum(solved[i][1] for _, solved in terms),
+            )
+            for i, (_, assembly) in enumerate(self._loads)
+        ]
 
 
 def mfn(problem: Problem, f: Any, rtol: float) -> fem.Function:

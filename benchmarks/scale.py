@@ -22,13 +22,13 @@ LOADS = 8
 REPEATS = 3
 
 
-def against_poisson(problems: list[str], repeats: int, rtol: float, options: Any = None) -> None:
+def against_poisson(repeats: dict[str, int], rtol: float, options: Any = None) -> None:
     """Print the time and the memory of a solve, beside those of a Poisson solve."""
     rows = []
-    for name in problems:
+    for name, count in repeats.items():
         inner = {"options": options | {"ksp_rtol": rtol}} if options else {}
-        poisson = measure(name, "poisson", repeats, **inner)
-        ours = measure(name, "fractional", repeats, rtol=rtol, petsc_options=options)
+        poisson = measure(name, "poisson", count, **inner)
+        ours = measure(name, "fractional", count, rtol=rtol, petsc_options=options)
         pairs = zip(vars(ours).values(), vars(poisson).values(), strict=True)
         rows.append([name, *(f"{a:.3g} / {b:.3g} = {a / max(b, 1e-9):.2f}" for a, b in pairs)])
     cli.print_table(["ours / Poisson", "seconds", "peak GB", "added GB"], rows)
@@ -108,11 +108,11 @@ def main() -> None:
         for cells, d in ((512, 2), (1620, 2), (40, 3), (128, 3))
     )
     parts = {
-        "memory": lambda: against_poisson([cube, square, large_square], REPEATS, 1e-8),
+        "memory": lambda: against_poisson({cube: 5, square: 5, large_square: 1}, 1e-8),
         "loads": lambda: many_loads(square),
         "exponents": lambda: many_exponents(square),
         "ranks": lambda: more_ranks(square, cube),
-        "multigrid": lambda: against_poisson([large_cube], 1, 1e-6, AMG),
+        "multigrid": lambda: against_poisson({large_cube: 1}, 1e-6, AMG),
     }
     for name in flags.only:
         cli.say(f"\n== {name}")
