@@ -22,7 +22,7 @@ import numpy as np
 
 import rivals
 from dolfinx_fracpow import GRM
-from problems import MUMPS, Problem, problem_name, timed
+from problems import MUMPS, Problem, problem_name, timed, timed_in_turn
 
 OURS, LUMPED = "dolfinx_fracpow", "dolfinx_fracpow, lumped"
 MOST_UNKNOWNS_FOR_M_2 = 10_000
@@ -50,11 +50,12 @@ def runs(
     names, loads = list(problem.loads), list(problem.loads.values())
     exact = problem.fractional(loads, alpha, rtol=1e-10)
     lumped = problem.fractional(loads, alpha, mass="lumped", rtol=1e-10) if alpha == 0.5 else None
-    poisson = timed(problem.poisson, REPEATS)[1]
-    for rtol in tolerances:
+    for rtol in sorted(tolerances):
         ours = partial(problem.fractional, alpha=alpha, rtol=rtol)
-        repeats = REPEATS if rtol == min(tolerances) else 1
-        results = {OURS: [timed(partial(ours, f), repeats) for f in loads]}
+        is_least = rtol == min(tolerances)
+        actions = [partial(problem.poisson), *(partial(ours, f) for f in loads)]
+        (_, poisson), *own = timed_in_turn(actions, REPEATS if is_least else 1)
+        results = {OURS: own}
         for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
             results[name] = sums.apply(rule, alpha, rtol)
         if problem.unknowns <= MOST_UNKNOWNS_FOR_M_2:
@@ -62,7 +63,7 @@ def runs(
             results["GRM, m = 2"] = [
                 timed(partial(ours, f, strategy="recurrence", **paper)) for f in loads
             ]
-        if lumped:
+        if lumped and is_least:
             results[LUMPED] = [timed(partial(ours, f, mass="lumped")) for f in loads]
             results["MFN, lumped"] = [timed(partial(rivals.mfn, problem, f, rtol)) for f in loads]
         for method, pairs in results.items():
@@ -147,7 +148,8 @@ def main() -> None:
         all_runs(Problem(f"4x{name[-1]}"), [0.5], [1e-2])  # Compiles the forms.
         problem = Problem(name)
         options = MUMPS | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_8": 0}
-        default, amd = (timed(partial(problem.poisson, o), REPEATS)[1] for o in (MUMPS, options))
+        actions = [partial(problem.poisson, chosen) for chosen in (MUMPS, options)]
+        (_, default), (_, amd) = timed_in_turn(actions, REPEATS if problem.dimension == 2 else 1)
         cli.say(f"\n{problem.name}: Poisson takes {default:.2f} s, or {amd:.2f} s ordered by AMD")
         new = all_runs(problem, flags.alpha, flags.rtol)
         print_results(new)

@@ -1,9 +1,10 @@
 """The benchmark problems, and the clock."""
 
 import gc
+import itertools
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from support.cli import COMM
@@ -17,6 +18,7 @@ from petsc4py import PETSc
 from dolfinx_fracpow import FractionalSolver
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_SERIAL_NUMBERS = itertools.count()
 
 
 class Problem:
@@ -38,7 +40,9 @@ class Problem:
         """Solve −Δu = 1 as any DOLFINx program would."""
         L = self.linear_form(self.loads["f = 1"])
         options = options | {"ksp_error_if_not_converged": True}
-        return linear_problem(self.a, L, [self.bc], options, "poisson_").solve()
+        # LinearProblem leaves options in the database, where the next one would find them.
+        prefix = f"poisson{next(_SERIAL_NUMBERS)}_"
+        return linear_problem(self.a, L, [self.bc], options, prefix).solve()
 
     def solver(self, alpha: float = 0.5, **keywords: Any) -> FractionalSolver:
         """Return a solver with no progress bar."""
@@ -69,3 +73,12 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = action()
         times.append(max(COMM.allgather(time.perf_counter() - start)))
     return result, statistics.median(times)
+
+
+def timed_in_turn(actions: Sequence[Callable[[], Any]], repeats: int) -> list[tuple[Any, float]]:
+    """Like ``timed`` for each action, but in turn, so that a drift of the machine affects all."""
+    rounds = [[timed(action) for action in actions] for _ in range(repeats)]
+    return [
+        (own[-1][0], statistics.median(seconds for _, seconds in own))
+        for own in zip(*rounds, strict=True)
+    ]

@@ -34,7 +34,8 @@ def sinc(alpha: float, rtol: float, lower: float, upper: float) -> tuple[float, 
 def aaa(alpha: float, rtol: float, lower: float, upper: float) -> tuple[float, Any, Any]:
     """Return the partial fractions of SciPy's AAA approximant."""
     grid = np.geomspace(lower, upper, 2000)
-    shifts = -AAA(grid, grid**-alpha, rtol=rtol).poles().real
+    # Unless the interval is scaled into [0, 1], the poles lose digits.
+    shifts = -upper * AAA(grid / upper, grid**-alpha, rtol=rtol).poles().real
     shifts = shifts[shifts > -lower]
     columns = np.column_stack([np.ones_like(grid), (lower + shifts) / (grid[:, None] + shifts)])
     constant, *weights = np.linalg.lstsq(columns, grid**-alpha)[0]

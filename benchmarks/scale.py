@@ -14,7 +14,7 @@ from measure import measure
 from petsc4py import PETSc
 
 from dolfinx_fracpow import Minimax
-from problems import Problem, timed
+from problems import Problem, timed, timed_in_turn
 
 AMG = {"ksp_type": "cg", "pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
 PETSC_CHOLESKY = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
@@ -38,7 +38,6 @@ def many_loads(name: str) -> None:
     """Print the cost of a first solve, of a later one, and of each in a block."""
     problem = Problem(name)
     problem.fractional()
-    poisson = timed(problem.poisson, REPEATS)[1]
     settings: dict[str, dict[str, Any]] = {
         "default": {},
         "PETSc's Cholesky": {"petsc_options": PETSC_CHOLESKY},
@@ -53,7 +52,8 @@ def many_loads(name: str) -> None:
         solver, set_up = timed(partial(problem.solver, **keywords))
         with solver:
             first = set_up + timed(partial(solver.solve, 1.0))[1]
-            later = timed(partial(solver.solve, 2.0), REPEATS)[1]
+            actions = [partial(problem.poisson), partial(solver.solve, 2.0)]
+            (_, poisson), (_, later) = timed_in_turn(actions, REPEATS)
             block = timed(partial(solver.solve, [1.0 + i for i in range(LOADS)]))[1] / LOADS
         rows.append([label, *(f"{seconds / poisson:.2f}" for seconds in (first, later, block))])
     cli.print_table([f"{name}, in Poisson solves", "first", "later", f"each of {LOADS}"], rows)
@@ -69,8 +69,8 @@ def many_exponents(name: str) -> None:
             solver.evaluate(g, 1.0)
             assert solver.info is not None
             steps.append(solver.info.solves * (solver.info.factorizations == 0))
-        dearest = timed(partial(solver.evaluate, powers[np.argmax(steps)], 1.0), REPEATS)[1]
-        together = timed(partial(solver.evaluate, powers, 1.0), REPEATS)[1]
+        actions = [partial(solver.evaluate, g, 1.0) for g in (powers[np.argmax(steps)], powers)]
+        (_, dearest), (_, together) = timed_in_turn(actions, REPEATS)
     cli.say(f"{name}, factors kept: 20 exponents take {together / dearest:.2f} × the dearest")
 
 

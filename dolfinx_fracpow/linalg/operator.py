@@ -36,8 +36,9 @@ class Operator:
         comm, prefix, memory = pencil.comm, settings.prefix, settings.factor_memory
         options = with_defaults(settings.options, prefix, comm.size, pencil.dimension)
         memory = default_factor_memory(comm) if memory is None else memory
-        # Multigrid would lose the block size with the zeros.
-        prunes = settings.strategy != "recurrence" and options["pc_type"] == "cholesky"
+        # Pruning may leave the pattern unsymmetric, which not every solver accepts.
+        is_mumps = options.get("pc_factor_mat_solver_type") == "mumps"
+        prunes = is_mumps and settings.strategy != "recurrence"
         self._groups: ShiftGroups | None = None
         self.spectrum = Spectrum(math.nan, math.nan, math.nan, 0.0)
         self.is_direct, self.factor_report = True, None
