@@ -1,0 +1,60 @@
+"""The manual's programs run, its commands parse, and its links lead somewhere."""
+
+import re
+import runpy
+import shlex
+import sys
+
+from support import cli
+
+import pytest
+
+import dolfinx_fracpow
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def program(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.M))
+
+
+@pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
+def test_the_python_blocks_run(page):
+    names = {}
+    exec(compile(program(page), page.name, "exec"), names)
+    assert names.keys() & set(dolfinx_fracpow.__all__)
+
+
+def test_the_readme_example_gives_the_known_centre_value():
+    names = {}
+    exec(program(PAGES[0]), names)
+    assert names["u"].x.petsc_vec.max()[1] == pytest.approx(0.2903465640, rel=1e-3)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "command", sorted(set(re.findall(r"python ((?:demos|benchmarks)/[^`\n]*)", MANUAL)))
+)
+def test_the_commands_have_valid_flags(command, monkeypatch):
+    class Parsed(BaseException):
+        pass
+
+    def parse_and_stop(parser):
+        parser.parse_args()
+        raise Parsed
+
+    monkeypatch.setattr(cli.Parser, "parse", parse_and_stop)
+    monkeypatch.setattr(sys, "argv", shlex.split(command))
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    with pytest.raises(Parsed):
+        runpy.run_path(str(ROOT / sys.argv[0]), run_name="__main__")
+
+
+@pytest.mark.serial
+def test_links_and_public_names():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    assert [name for name in dolfinx_fracpow.__all__ if name not in MANUAL] == []
