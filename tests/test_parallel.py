@@ -12,6 +12,6 @@ ON_THREE = "test_problems or test_matern or fieldsplit or shift_groups or all_ra
 @pytest.mark.parametrize(("ranks", "selection"), [(2, "test"), (3, ON_THREE)], ids=["2", "3"])
 def test_the_suite_passes_on_several_ranks(ranks, selection):
     # With mpi4py as the runner, a rank that fails ends the others instead of leaving them waiting.
-    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "--tb=short", "-m", "not serial"]
-    output = output_of(*arguments, "-k", selection, ranks=ranks, seconds=1500)
+    arguments = ["-m", "mpi4py", "-m", "pytest", "-xq", "--tb=short", "--color=no"]
+    output = output_of(*arguments, "-m", "not serial", "-k", selection, ranks=ranks, seconds=1500)
     assert output.count(" passed") == ranks

@@ -113,15 +113,27 @@ def test_it_is_linear_and_its_own_transpose():
     np.testing.assert_allclose(from_petsc(y), expected, atol=1e-13 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("terms", [0.5, -0.5, -1, {-0.5: 1, 0.5: 0.01}, {0: 1, 0.5: 0.1}], ids=str)
-def test_one_multigrid_cycle_for_each_shift(terms):
+@pytest.mark.parametrize(
+    ("terms", "cycles_in_series"),
+    [(0.5, 1), (-0.5, 2), (-1, 0), ({-0.5: 1, 0.5: 0.01}, 2), ({0: 1, 0.5: 0.1}, 1)],
+    ids=str,
+)
+def test_one_multigrid_cycle_for_each_shift(terms, cycles_in_series):
     V = square_space(10)
-    a, bcs = form(V), [zero_on_boundary(V)]
-    options = CYCLE | {"pc_gamg_coarse_eq_limit": 10}
-    with FractionalPC(a, terms, bcs=bcs, petsc_options=options) as fpc:
-        inverse = as_array(V, attached(fpc, a).apply)
-    eigenvalues = preconditioned_eigenvalues(Dense(a, bcs), inverse, terms)
-    assert 0.5 < eigenvalues[0] <= eigenvalues[-1] < 1.3
+    bcs, options = [zero_on_boundary(V)], CYCLE | {"pc_gamg_coarse_eq_limit": 10}
+
+    def eigenvalues(a, terms):
+        with FractionalPC(a, terms, bcs=bcs, petsc_options=options) as fpc:
+            inverse = as_array(V, attached(fpc, a).apply)
+        return preconditioned_eigenvalues(Dense(a, bcs), inverse, terms)
+
+    # How good a cycle is depends on the package and the ranks; we may lose only what it loses.
+    cycle = min(eigenvalues(form(V, 1.0, shift), 1)[0] for shift in (0.0, 1e2, 1e3, 1e4))
+    assert cycle > 0.5
+    ours = eigenvalues(form(V), terms)
+    # A cycle never overshoots, but in R K R it may move an error to where K is larger.
+    highest = 1.1 / cycle**2 if cycles_in_series == 2 else 1.1
+    assert 0.9 * cycle**cycles_in_series < ours[0] <= ours[-1] < highest
 
 
 def test_seven_solves_where_kappa_is_a_million():
