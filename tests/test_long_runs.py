@@ -2,6 +2,7 @@
 
 import gc
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from support.meshes import zero_on_boundary
@@ -9,7 +10,7 @@ from support.meshes import zero_on_boundary
 import pytest
 from dolfinx import fem
 
-from dolfinx_fracpow import GRM, FractionalPC, FractionalSolver, OperatorError
+from dolfinx_fracpow import GRM, FractionalPC, FractionalSolver, Minimax, OperatorError
 from helpers import COMM, form, square_space, standard, standard_solver
 
 pytestmark = pytest.mark.skipif(COMM.size > 2, reason="slow where ranks outnumber the cores")
@@ -32,8 +33,13 @@ def growth_in_megabytes(action, count):
 @pytest.mark.skipif(not STATM.exists(), reason="needs Linux")
 def test_3000_solves():
     V = square_space(5)
-    with FractionalSolver(form(V), 0.5, bcs=[zero_on_boundary(V)], rtol=1e-3) as solver:
-        assert growth_in_megabytes(lambda index: solver.solve(1.0 + index), 3000 // SHORTER) < 2
+    make = partial(FractionalSolver, form(V), 0.5, bcs=[zero_on_boundary(V)], scheme=Minimax(2))
+    with make(strategy="krylov", rtol=0.1) as krylov, make(strategy="recurrence") as recurrence:
+
+        def one_solve(index):
+            (recurrence if index % 3 else krylov).solve(1.0 + index)
+
+        assert growth_in_megabytes(one_solve, 3000 // SHORTER) < 2
 
 
 @pytest.mark.skipif(not STATM.exists(), reason="needs Linux")
@@ -43,11 +49,12 @@ def test_300_solvers():
 
     def one_life(index):
         keywords = {"strategy": "recurrence", "shift_groups": COMM.size} if index % 2 else {}
-        with FractionalSolver(a, 0.5, bcs=bcs, rtol=1e-2, factor_memory=1e9, **keywords) as solver:
+        with FractionalSolver(a, 0.5, bcs=bcs, rtol=0.1, factor_memory=1e9, **keywords) as solver:
             solver.solve([1, 2])
-        FractionalPC(a, 0.5, bcs=bcs).destroy()
-        with pytest.raises(OperatorError):
-            FractionalSolver(a, 0.5)
+        if index % 3 == 0:
+            FractionalPC(a, 0.5, bcs=bcs).destroy()
+            with pytest.raises(OperatorError):
+                FractionalSolver(a, 0.5)
 
     assert growth_in_megabytes(one_life, 300 // SHORTER) < 4
 

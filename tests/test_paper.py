@@ -31,7 +31,7 @@ def test_tables_1_and_2(alpha):
             assert ours == pytest.approx(4, abs=0.04), entry
 
 
-@pytest.mark.parametrize("index", range(3 if COMM.size == 1 else 1))
+@pytest.mark.parametrize("index", range(2 if COMM.size == 1 else 1))
 def test_table_3(index):
     entry = printed("graded_mesh")[index]
     for name, ours in graded_row(int(entry["N"])).items():

@@ -6,7 +6,10 @@ from helpers import output_of
 
 pytestmark = pytest.mark.serial
 # Three ranks add uneven groups and ranks with no dof, and are slow on two cores.
-ON_THREE = "test_problems or test_matern or fieldsplit or shift_groups or all_ranks or test_emi"
+ON_THREE = (
+    "all_ranks or free_dof or curve or harmonic_extension or shift_groups or fieldsplit "
+    "or a_seed or tiny_mesh"
+)
 
 
 @pytest.mark.parametrize(("ranks", "selection"), [(2, "test"), (3, ON_THREE)], ids=["2", "3"])

@@ -125,15 +125,16 @@ def test_one_multigrid_cycle_for_each_shift(terms, cycles_in_series):
     def eigenvalues(a, terms):
         with FractionalPC(a, terms, bcs=bcs, petsc_options=options) as fpc:
             inverse = as_array(V, attached(fpc, a).apply)
-        return preconditioned_eigenvalues(Dense(a, bcs), inverse, terms)
+        return preconditioned_eigenvalues(Dense(a, bcs), inverse, terms), fpc.info.error_estimate
 
     # How good a cycle is depends on the package and the ranks; we may lose only what it loses.
-    cycle = min(eigenvalues(form(V, 1.0, shift), 1)[0] for shift in (0.0, 1e2, 1e3, 1e4))
+    cycle = min(eigenvalues(form(V, 1.0, shift), 1)[0][0] for shift in (0.0, 1e2, 1e3, 1e4))
     assert cycle > 0.5
-    ours = eigenvalues(form(V), terms)
+    ours, rational_error = eigenvalues(form(V), terms)
+    assert rational_error < 0.3
+    assert ours[0] > (0.99 - rational_error) * cycle**cycles_in_series
     # A cycle never overshoots, but in R K R it may move an error to where K is larger.
-    highest = 1.1 / cycle**2 if cycles_in_series == 2 else 1.1
-    assert 0.9 * cycle**cycles_in_series < ours[0] <= ours[-1] < highest
+    assert ours[-1] < (1.01 + rational_error) / (cycle**2 if cycles_in_series == 2 else 1)
 
 
 def test_seven_solves_where_kappa_is_a_million():
