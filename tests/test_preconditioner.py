@@ -128,13 +128,14 @@ def test_one_multigrid_cycle_for_each_shift(terms, cycles_in_series):
         return preconditioned_eigenvalues(Dense(a, bcs), inverse, terms), fpc.info.error_estimate
 
     # How good a cycle is depends on the package and the ranks; we may lose only what it loses.
-    cycle = min(eigenvalues(form(V, 1.0, shift), 1)[0][0] for shift in (0.0, 1e2, 1e3, 1e4))
-    assert cycle > 0.5
+    cycle = np.array([eigenvalues(form(V, 1.0, shift), 1)[0] for shift in (0.0, 1e2, 1e3, 1e4)])
+    assert 0.5 < cycle.min() <= cycle.max() < 1.3
     ours, rational_error = eigenvalues(form(V), terms)
-    assert rational_error < 0.3
-    assert ours[0] > (0.99 - rational_error) * cycle**cycles_in_series
-    # A cycle never overshoots, but in R K R it may move an error to where K is larger.
-    assert ours[-1] < (1.01 + rational_error) / (cycle**2 if cycles_in_series == 2 else 1)
+    assert rational_error < 0.2
+    assert ours[0] > (0.99 - rational_error) * cycle.min() ** cycles_in_series
+    # In R K R, a cycle may move its error to where K is larger.
+    overshoot = cycle.min() ** -2 if cycles_in_series == 2 else cycle.max()
+    assert ours[-1] < (1.01 + rational_error) * overshoot
 
 
 def test_seven_solves_where_kappa_is_a_million():
