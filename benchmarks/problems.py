@@ -22,12 +22,19 @@ _SERIAL_NUMBERS = itertools.count()
 
 
 class Problem:
-    """The Dirichlet Laplacian with P1 elements on the unit square or cube, named like ``512x2``."""
+    """The Dirichlet Laplacian with P1 elements on the unit square or cube, named like ``512x2``.
+
+    ``sheared-512x2`` has no right angles, and so no zeros among the stored entries of K.
+    """
 
     def __init__(self, name: str) -> None:
-        self.cells, self.dimension = map(int, name.split("x"))
+        self.cells, self.dimension = map(int, name.removeprefix("sheared-").split("x"))
         self.name = f"{self.cells}{'²' if self.dimension == 2 else '³'}"
         self.V, self.bc = unit_box(self.dimension, self.cells, simplices=True)
+        if name.startswith("sheared-"):
+            x = self.V.mesh.geometry.x
+            x[:, 0] += 0.2 * x[:, 1] + 0.1 * x[:, 2]
+            x[:, 1] += 0.15 * x[:, 2]
         self.a, self.unknowns = laplacian(self.V), (self.cells - 1) ** self.dimension
         one = fem.Constant(self.V.mesh, default_scalar_type(1))
         self.loads = {"f = 1": one, "f jumps": middle_of_box(self.V.mesh)}

@@ -95,7 +95,7 @@ def more_ranks(square: str, cube: str) -> None:
 
 def main() -> None:
     """Run the parts that were asked for."""
-    names = ["memory", "loads", "exponents", "ranks", "multigrid"]
+    names = ["memory", "sheared", "loads", "exponents", "ranks", "multigrid"]
     parser = cli.Parser(__doc__)
     parser.add_argument("--only", choices=names, nargs="+", default=names, help="the parts to run")
     parser.add_argument("--shrink", type=cli.integer(1), default=1, help="divides the mesh sizes")
@@ -109,10 +109,13 @@ def main() -> None:
     )
     parts = {
         "memory": lambda: against_poisson({cube: 5, square: 5, large_square: 1}, 1e-8),
+        "sheared": lambda: against_poisson({f"sheared-{cube}": 5, f"sheared-{square}": 5}, 1e-8),
         "loads": lambda: many_loads(square),
         "exponents": lambda: many_exponents(square),
         "ranks": lambda: more_ranks(square, cube),
-        "multigrid": lambda: against_poisson({large_cube: 1}, 1e-6, AMG),
+        "multigrid": lambda: against_poisson(
+            {square: 3, large_square: 1, large_cube: 1}, 1e-6, AMG
+        ),
     }
     for name in flags.only:
         cli.say(f"\n== {name}")
