@@ -4,7 +4,7 @@ import dataclasses
 
 from support.exact import relative_error, sine_solution
 from support.meshes import zero_on_boundary
-from support.problems import laplacian
+from support.problems import laplacian, unit_box
 
 import cases
 import numpy as np
@@ -21,7 +21,7 @@ from dolfinx_fracpow import (
     OperatorError,
     SolveError,
 )
-from dolfinx_fracpow.linalg import inner_solver, mumps, options
+from dolfinx_fracpow.linalg import inner_solver, krylov, mumps, options
 from helpers import (
     AMG,
     COMM,
@@ -112,6 +112,33 @@ def test_multigrid_meets_rtol(alpha, rtol, strategy):
             assert_meets(
                 solver, relative_error(solver.solve(f), sine_solution(V, f, alpha, 32)), rtol
             )
+
+
+@pytest.mark.parametrize("n", [8000, 12000])
+def test_inner_tolerances_suffice_at_the_first_attempt_on_a_fine_mesh(n, monkeypatch):
+    attempts, converge = [], krylov._converge
+    monkeypatch.setattr(krylov, "_converge", lambda *args: attempts.append(converge(*args)))
+    V, bc = unit_box(1, n)
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=AMG) as solver:
+        f = constant(V.mesh, 1)
+        assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, n)), 1e-6)
+    assert len(attempts) == 1
+
+
+def test_inner_solves_that_were_too_loose_are_repeated(monkeypatch):
+    shares, converge = [], krylov._converge
+
+    def loose_at_first(operator, iterates, share):
+        converge(operator, iterates, share if shares else 100 * share)
+        shares.append(share)
+
+    monkeypatch.setattr(krylov, "_converge", loose_at_first)
+    V, bc = unit_box(1, 2000)
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=AMG) as solver:
+        f = rough(V)
+        assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, 2000)), 1e-6)
+    assert len(shares) == 2
+    assert shares[1] < shares[0]
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,8 @@ def apply_krylov(
     everything = [*functions, *filter(None, [reference])]
     task = _Task(everything, len(functions), grid, np.array([g(grid) for g in everything]), rtol)
     norms = operator.pencil.norm(block)
-    share = _INNER_SHARE
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    share = min(_INNER_SHARE, math.sqrt(lower / upper))
     for _ in range(_ATTEMPTS):
         iterates = [_Iterate(operator, task, start) for start in block]
         _converge(operator, iterates, share)
