@@ -134,7 +134,9 @@ def test_inner_solves_that_were_too_loose_are_repeated(monkeypatch):
 
     monkeypatch.setattr(krylov, "_converge", loose_at_first)
     V, bc = unit_box(1, 2000)
-    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=AMG) as solver:
+    # BoomerAMG is so accurate in 1D that even the loose solves would do.
+    gamg = AMG | {"pc_type": "gamg"}
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=gamg) as solver:
         f = rough(V)
         assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, 2000)), 1e-6)
     assert len(shares) == 2
