@@ -53,8 +53,8 @@ def runs(
     for rtol in sorted(tolerances):
         ours = partial(problem.fractional, alpha=alpha, rtol=rtol)
         is_least = rtol == min(tolerances)
-        actions = [partial(problem.poisson), *(partial(ours, f) for f in loads)]
-        (_, poisson), *own = timed_in_turn(actions, REPEATS if is_least else 1)
+        solves = [partial(ours, f) for f in loads]
+        (_, poisson), *own = timed_in_turn([problem.poisson, *solves], REPEATS if is_least else 1)
         results = {OURS: own}
         for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
             results[name] = sums.apply(rule, alpha, rtol)

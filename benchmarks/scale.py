@@ -52,8 +52,8 @@ def many_loads(name: str) -> None:
         solver, set_up = timed(partial(problem.solver, **keywords))
         with solver:
             first = set_up + timed(partial(solver.solve, 1.0))[1]
-            actions = [partial(problem.poisson), partial(solver.solve, 2.0)]
-            (_, poisson), (_, later) = timed_in_turn(actions, REPEATS)
+            again = partial(solver.solve, 2.0)
+            (_, poisson), (_, later) = timed_in_turn([problem.poisson, again], REPEATS)
             block = timed(partial(solver.solve, [1.0 + i for i in range(LOADS)]))[1] / LOADS
         rows.append([label, *(f"{seconds / poisson:.2f}" for seconds in (first, later, block))])
     cli.print_table([f"{name}, in Poisson solves", "first", "later", f"each of {LOADS}"], rows)

@@ -20,6 +20,8 @@ def test_every_method_comes_near_its_tolerance(tmp_path):
 
 
 def test_the_scaling_benchmark_runs():
-    output = output_of("benchmarks/scale.py", "--shrink", 32, "--only", "loads", "sheared")
+    parts = ["sheared", "loads", "multigrid"]
+    output = output_of("benchmarks/scale.py", "--shrink", 32, "--only", *parts)
     assert "Minimax recurrence" in output
     assert "sheared-4x3" in output
+    assert "4x3" in output.split("== multigrid")[1]

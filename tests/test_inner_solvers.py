@@ -40,6 +40,8 @@ from reference import values
 several_ranks = pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 # Without MUMPS's count of negative pivots, a test for definiteness adds to the work.
 exact_counts = pytest.mark.skipif(IS_COMPLEX, reason="counts the work of real MUMPS")
+# For tests of inner tolerances: BoomerAMG is so accurate in 1D that even loose ones would do.
+GAMG = AMG | {"pc_type": "gamg"}
 
 
 def events(name):
@@ -119,7 +121,7 @@ def test_inner_tolerances_suffice_at_the_first_attempt_on_a_fine_mesh(n, monkeyp
     attempts, converge = [], krylov._converge
     monkeypatch.setattr(krylov, "_converge", lambda *args: attempts.append(converge(*args)))
     V, bc = unit_box(1, n)
-    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=AMG) as solver:
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=GAMG) as solver:
         f = constant(V.mesh, 1)
         assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, n)), 1e-6)
     assert len(attempts) == 1
@@ -134,9 +136,7 @@ def test_inner_solves_that_were_too_loose_are_repeated(monkeypatch):
 
     monkeypatch.setattr(krylov, "_converge", loose_at_first)
     V, bc = unit_box(1, 2000)
-    # BoomerAMG is so accurate in 1D that even the loose solves would do.
-    gamg = AMG | {"pc_type": "gamg"}
-    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=gamg) as solver:
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc], rtol=1e-6, petsc_options=GAMG) as solver:
         f = rough(V)
         assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, 2000)), 1e-6)
     assert len(shares) == 2
