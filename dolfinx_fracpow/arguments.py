@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 from . import validation
 from .errors import ArgumentError
-from .linalg import options
-from .linalg.operator import Settings
 from .linalg.parallel import agreement, require_same
 from .rational.schemes import Scheme
+from .settings import Settings
+from .shifted import options
 
 STRATEGIES = ("auto", "recurrence", "krylov")
 

@@ -13,13 +13,16 @@ from scipy.special import stdtrit
 
 from . import validation
 from .arguments import checked_settings
+from .assembled import AssembledProblem
 from .errors import ArgumentError
 from .fem.compiler import Compiler
-from .fem.discretisation import FormDiscretisation
-from .fem.matern import WhiteNoise, check_space, matern_form
+from .fem.form_discretisation import FormDiscretisation
+from .fem.matern_form import check_space, matern_form
+from .fem.types import DirichletBC, Function, FunctionSpace
+from .fem.white_noise import WhiteNoise
+from .lifetime import OperatorHolder
 from .linalg.parallel import agreement, require_same
 from .rational.schemes import Minimax
-from .session import Owner, Session
 
 _MAX_NU = 30.0
 
@@ -43,7 +46,7 @@ def _robin_ratio(nu: float) -> float:
     return math.exp(minimize_scalar(unevenness, bounds=(-4, 10), method="bounded").x)
 
 
-class MaternField(Owner):
+class MaternField(OperatorHolder):
     """Draws u from (k² − Δ)^(ν/2 + d/4) u = η W, where k = √(2ν)/ℓ and W is white noise.
 
     Away from the boundary, u has the variance σ² and the Matérn correlation
@@ -64,12 +67,12 @@ class MaternField(Owner):
 
     def __init__(
         self,
-        V: Any,
+        V: FunctionSpace,
         nu: float,
         length_scale: float,
         *,
         sigma: float = 1.0,
-        bcs: Sequence[Any] | None = None,
+        bcs: Sequence[DirichletBC] | None = None,
         robin: bool = False,
         rtol: float = 1e-4,
         seed: int | None = None,
@@ -100,27 +103,29 @@ class MaternField(Owner):
         self._amplitude = sigma * math.sqrt((4 * math.pi) ** (d / 2) * gamma_ratio / k**d)
         a = matern_form(V, k, k * _robin_ratio(nu) if robin else 0.0)
         self._noise = WhiteNoise(V, Compiler())
-        self._session = Session(FormDiscretisation(a, bcs, None, None, Compiler()), settings)
+        self._assembled = AssembledProblem(
+            FormDiscretisation(a, bcs, None, None, Compiler()), settings
+        )
         with self._destroyed_on_failure():
-            self._session.build()
+            self._assembled.build()
             # The recurrence is linear, so the samples are exactly Gaussian.
-            self._power = self._session.power(nu / 2 + d / 4, Minimax(), "recurrence", True)
+            self._power = self._assembled.power(nu / 2 + d / 4, Minimax(), "recurrence", True)
 
     @property
     def seed(self) -> int:
         """The seed, which reproduces this object's samples."""
         return self._seed
 
-    def sample(self, u: Any = None) -> Any:
+    def sample(self, u: Function | None = None) -> Function:
         """Return the next sample as a ``Function``; in ``u``, if that is given."""
-        start, session = time.perf_counter(), self._session
-        problem = session.problem
+        start, assembled = time.perf_counter(), self._assembled
+        problem = assembled.discretisation
         with agreement(problem.comm):
             if u is not None:
                 problem.check_output(u)
-        mean = session.lifting()
+        mean = assembled.lifting()
         normals = self._noise.normals(int(self._keys.integers(2**63)))
         load = self._amplitude * self._noise.load(normals)[problem.free]
         outcome = self._power.apply(load[None].astype(PETSc.ScalarType)).plus(mean)
-        session.conclude(outcome, self._power, start)
+        assembled.conclude(outcome, self._power, start)
         return problem.output(outcome.vectors[0], u, True)

@@ -9,20 +9,29 @@ from petsc4py import PETSc
 
 from . import validation
 from .arguments import checked_settings
+from .assembled import FAILED_UPDATE, AssembledProblem
 from .errors import ArgumentError, FracpowError
 from .fem.compiler import Compiler
-from .fem.discretisation import FormDiscretisation
-from .linalg.block_inverse import BlockInverse
-from .linalg.options import database_under
+from .fem.form_discretisation import FormDiscretisation
+from .fem.types import (
+    Constant,
+    DirichletBC,
+    EntityMaps,
+    Form,
+    Mass,
+    NullSpace,
+)
+from .lifetime import OperatorHolder
 from .linalg.parallel import agreement, require_same
 from .linalg.shell import apply_on_free, check_layout
 from .rational.schemes import Minimax, Scheme
-from .session import FAILED_UPDATE, Owner, Session
+from .shifted.options import database_under
+from .strategies.block_inverse import BlockInverse
 
 _registered: dict[str, "FractionalPC"] = {}
 
 
-class FractionalPC(Owner):
+class FractionalPC(OperatorHolder):
     """Applies the inverse of M A^α, or of M Σ weight · A^exponent, where A = M⁻¹K.
 
     It maps a load to coefficients in the layout of the form's space, and is the identity on
@@ -47,20 +56,20 @@ class FractionalPC(Owner):
 
     def __init__(
         self,
-        a: Any,
-        alpha: float | Mapping[float, Any],
+        a: Form,
+        alpha: float | Mapping[float, float | Constant],
         *,
-        bcs: Sequence[Any] | None = None,
-        mass: Any = None,
+        bcs: Sequence[DirichletBC] | None = None,
+        mass: Mass = None,
         rtol: float = 1e-2,
         scheme: Scheme | None = None,
         spectrum: tuple[float, float] | None = None,
-        nullspace: str | Sequence[Any] | None = None,
+        nullspace: NullSpace = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fracpow_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
-        entity_maps: Any = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
         problem = FormDiscretisation(a, bcs, mass, nullspace, compiler)
@@ -72,7 +81,7 @@ class FractionalPC(Owner):
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
         )
-        self._session = Session(problem, settings)
+        self._assembled = AssembledProblem(problem, settings)
         self._weights = dict(alpha) if isinstance(alpha, Mapping) else alpha
         self._scheme, self._own_prefix = scheme or Minimax(), petsc_options_prefix
         self._terms = self._read_terms()
@@ -85,7 +94,7 @@ class FractionalPC(Owner):
                 self.update()
 
     def _read_terms(self) -> dict[float, float]:
-        comm, weights = self._session.problem.comm, self._weights
+        comm, weights = self._assembled.discretisation.comm, self._weights
         with agreement(comm):
             terms = {
                 validation.real("An exponent of FractionalPC", exponent, -1, 1): validation.real(
@@ -104,21 +113,21 @@ class FractionalPC(Owner):
         """Reassemble and refactor after a coefficient or a weight changed."""
         self._terms = self._read_terms()
         self._inverse = None
-        operator = self._session.build()
+        operator = self._assembled.build()
         start = time.perf_counter()
         self._inverse = BlockInverse(operator, self._terms, self._scheme)
-        self._options_in_use = database_under(self._session.settings.prefix)
+        self._options_in_use = database_under(self._assembled.settings.prefix)
         self._record(self._inverse, start)
 
     def _record(self, inverse: BlockInverse, start: float) -> None:
-        operator, approximation = self._session.operator, inverse.approximation
+        operator, approximation = self._assembled.operator, inverse.approximation
         work = operator.take_work()
         work.factorizations = self._factorizations = self._factorizations + work.factorizations
-        self._session.record(approximation.scheme, "recurrence", work, approximation.error, start)
+        self._assembled.record(approximation.scheme, "recurrence", work, approximation.error, start)
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make a PETSc PC apply this preconditioner."""
-        self._session.require_alive()
+        self._assembled.require_alive()
         if not isinstance(pc, PETSc.PC):
             raise ArgumentError(f"attach got a {type(pc).__name__}; pass ksp.getPC().")
         self._follow_prefix(pc)
@@ -130,27 +139,27 @@ class FractionalPC(Owner):
 
         The PC picks it with ``-pc_fracpow_name``, which may be left out for the default name.
         """
-        self._session.require_alive()
+        self._assembled.require_alive()
         _registered[name] = self
 
     def _follow_prefix(self, pc: PETSc.PC) -> None:
         """Put the inner solvers under the PC's prefix, and rebuild if it has options for them."""
-        session = self._session
+        assembled = self._assembled
         prefix = (pc.getOptionsPrefix() or "") + self._own_prefix
-        if prefix == session.settings.prefix and self._inverse is not None:
+        if prefix == assembled.settings.prefix and self._inverse is not None:
             return
-        session.settings = replace(session.settings, prefix=prefix)
+        assembled.settings = replace(assembled.settings, prefix=prefix)
         if self._inverse is None or database_under(prefix) != self._options_in_use:
             self.update()
         else:
-            session.operator.systems.rename(prefix)
+            assembled.operator.systems.rename(prefix)
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._session.require_alive()
+        self._assembled.require_alive()
         if self._inverse is None:
             raise FracpowError(FAILED_UPDATE)
         start = time.perf_counter()
-        apply_on_free(self._session.problem, self._inverse.apply, x, y)
+        apply_on_free(self._assembled.discretisation, self._inverse.apply, x, y)
         self._record(self._inverse, start)
 
     def _view(self, viewer: PETSc.Viewer) -> None:
@@ -162,7 +171,7 @@ class FractionalPC(Owner):
             return
         for line in str(self.info).splitlines():
             viewer.printfASCII(f"  {line}\n")
-        for shift, solver in list(self._session.operator.systems.kept.items())[:1]:
+        for shift, solver in list(self._assembled.operator.systems.kept.items())[:1]:
             assert solver.ksp is not None
             viewer.printfASCII(f"KSP of K + {shift:g} M; the other shifts are alike:\n")
             viewer.pushASCIITab()
@@ -190,7 +199,7 @@ class PCContext:
     """
 
     def __init__(self, preconditioner: FractionalPC | None = None) -> None:
-        self._owner, self._name = preconditioner, "default"
+        self._preconditioner, self._name = preconditioner, "default"
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read ``-pc_fracpow_name``."""
@@ -198,25 +207,25 @@ class PCContext:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Check the layout. This runs whenever the outer matrix changes, so it factors nothing."""
-        if self._owner is None:
+        if self._preconditioner is None:
             self.setFromOptions(pc)
             if self._name not in _registered:
                 raise ArgumentError(
                     f"No FractionalPC is registered as {self._name!r}; call its register() before "
                     "the solve, with the name in -pc_fracpow_name."
                 )
-            self._owner = _registered[self._name]
-        check_layout(self._owner._session.problem, pc.getOperators()[1])
-        self._owner._follow_prefix(pc)
+            self._preconditioner = _registered[self._name]
+        check_layout(self._preconditioner._assembled.discretisation, pc.getOperators()[1])
+        self._preconditioner._follow_prefix(pc)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set the coefficients y from the load x."""
-        assert self._owner is not None
-        self._owner._apply(x, y)
+        assert self._preconditioner is not None
+        self._preconditioner._apply(x, y)
 
     applyTranspose = apply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner for ``-ksp_view``."""
-        if self._owner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
-            self._owner._view(viewer)
+        if self._preconditioner is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            self._preconditioner._view(viewer)

@@ -2,25 +2,36 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from petsc4py import PETSc
 
 from .arguments import checked_alpha, checked_settings
+from .assembled import AssembledProblem
 from .errors import ArgumentError
 from .fem.compiler import Compiler
-from .fem.discretisation import FormDiscretisation
-from .linalg import functions
-from .linalg.discretisation import Discretisation, MatrixDiscretisation
+from .fem.form_discretisation import FormDiscretisation
+from .fem.types import (
+    DirichletBC,
+    EntityMaps,
+    Form,
+    Mass,
+    NullSpace,
+    RightHandSide,
+    Solution,
+)
+from .lifetime import OperatorHolder
+from .linalg.discretisation import Discretisation
+from .linalg.matrix_discretisation import MatrixDiscretisation
 from .linalg.parallel import Array, agreement, require_same
-from .linalg.power import Power
 from .linalg.shell import shell_matrix
 from .rational.schemes import GRM, Minimax, Scheme
-from .session import Owner, Session
+from .strategies.evaluate import UserFunction, evaluate
+from .strategies.power import Power
 
 
-class FractionalSolver(Owner):
+class FractionalSolver(OperatorHolder):
     """Solves A^α u = f, where A = M⁻¹K is the operator of a symmetric coercive form.
 
     Every method is collective. Use ``with``, or call ``destroy``, to free the factors.
@@ -47,16 +58,16 @@ class FractionalSolver(Owner):
 
     def __init__(
         self,
-        a: Any,
+        a: Form,
         alpha: float,
         *,
-        bcs: Sequence[Any] | None = None,
-        mass: Any = None,
+        bcs: Sequence[DirichletBC] | None = None,
+        mass: Mass = None,
         scheme: Scheme | None = None,
         rtol: float = 1e-8,
         strategy: str = "auto",
         spectrum: tuple[float, float] | None = None,
-        nullspace: str | Sequence[Any] | None = None,
+        nullspace: NullSpace = None,
         shift_groups: int = 1,
         factor_memory: float | None = None,
         progress: bool | None = None,
@@ -64,7 +75,7 @@ class FractionalSolver(Owner):
         petsc_options_prefix: str = "fracpow_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
-        entity_maps: Any = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
         self._start(
@@ -92,7 +103,7 @@ class FractionalSolver(Owner):
         rtol: float = 1e-8,
         strategy: str = "auto",
         spectrum: tuple[float, float] | None = None,
-        nullspace: str | Sequence[PETSc.Vec] | None = None,
+        nullspace: Literal["constant"] | Sequence[PETSc.Vec] | None = None,
         shift_groups: int = 1,
         factor_memory: float | None = None,
         progress: bool | None = None,
@@ -121,21 +132,33 @@ class FractionalSolver(Owner):
 
     def _start(self, problem: Discretisation, alpha: float, **keywords: Any) -> None:
         self._alpha = checked_alpha(problem.comm, alpha)
-        self._session = Session(problem, checked_settings(problem.comm, **keywords))
+        self._assembled = AssembledProblem(problem, checked_settings(problem.comm, **keywords))
         self._scheme: Scheme | None = keywords["scheme"]
         with self._destroyed_on_failure():
             self.update()
 
     def update(self) -> None:
         """Reassemble after a coefficient changed, and drop the old bounds and factors."""
-        self._session.build()
+        self._assembled.build()
         # An impossible scheme is better refused now than at the first solve.
         self._power(self._alpha)
 
     def _power(self, alpha: float) -> Power:
-        return self._session.power(alpha, self._scheme or GRM(), self._session.settings.strategy)
+        return self._assembled.power(
+            alpha, self._scheme or GRM(), self._assembled.settings.strategy
+        )
 
-    def solve(self, f: Any, u: Any = None) -> Any:
+    @overload
+    def solve(
+        self, f: Sequence[RightHandSide], u: Sequence[Solution] | None = None
+    ) -> list[Solution]: ...
+    @overload
+    def solve(self, f: RightHandSide, u: Solution | None = None) -> Solution: ...
+    def solve(
+        self,
+        f: RightHandSide | Sequence[RightHandSide],
+        u: Solution | Sequence[Solution] | None = None,
+    ) -> Solution | list[Solution]:
         """Return A^-α π_h f, plus the harmonic extension of any Dirichlet data.
 
         Args:
@@ -145,15 +168,25 @@ class FractionalSolver(Owner):
         """
         return self._apply_power(self._alpha, f, u, is_inverse=True)
 
-    def apply(self, u: Any, f: Any = None) -> Any:
+    @overload
+    def apply(
+        self, u: Sequence[RightHandSide], f: Sequence[Solution] | None = None
+    ) -> list[Solution]: ...
+    @overload
+    def apply(self, u: RightHandSide, f: Solution | None = None) -> Solution: ...
+    def apply(
+        self,
+        u: RightHandSide | Sequence[RightHandSide],
+        f: Solution | Sequence[Solution] | None = None,
+    ) -> Solution | list[Solution]:
         """Return A^α u, the inverse of ``solve``, in ``f`` if that is given."""
         return self._apply_power(-self._alpha, u, f, is_inverse=False)
 
     def _apply_power(self, alpha: float, source: Any, target: Any, is_inverse: bool) -> Any:
         start, problem, pencil = (
             time.perf_counter(),
-            self._session.problem,
-            self._session.operator.pencil,
+            self._assembled.discretisation,
+            self._assembled.operator.pencil,
         )
         is_list = isinstance(source, list | tuple)
         sources = list(source) if is_list else [source]
@@ -164,21 +197,21 @@ class FractionalSolver(Owner):
         loads = np.array(
             [problem.load(pencil, f, minus_boundary_data=not is_inverse) for f in sources]
         )
-        lifting = self._session.lifting()
+        lifting = self._assembled.lifting()
         if lifting is not None and not is_inverse:
             loads -= pencil.M @ lifting.vectors
         outcome = power.apply(loads)
         if is_inverse:
             outcome = outcome.plus(lifting)
-        self._session.conclude(outcome, power, start, depth=2)
+        self._assembled.conclude(outcome, power, start, depth=2)
         results = [
             problem.output(x, u, is_inverse) for x, u in zip(outcome.vectors, targets, strict=True)
         ]
         return results if is_list else results[0]
 
     def _targets(self, target: Any, count: int, is_list: bool) -> list[Any]:
-        require_same(self._session.problem.comm, the_number_of_loads=count)
-        with agreement(self._session.problem.comm):
+        require_same(self._assembled.discretisation.comm, the_number_of_loads=count)
+        with agreement(self._assembled.discretisation.comm):
             if target is None:
                 targets = [None] * count
             elif is_list and not (isinstance(target, list | tuple) and len(target) == count):
@@ -186,10 +219,16 @@ class FractionalSolver(Owner):
             else:
                 targets = list(target) if is_list else [target]
                 for u in targets:
-                    self._session.problem.check_output(u)
+                    self._assembled.discretisation.check_output(u)
         return targets
 
-    def evaluate(self, g: Any, f: Any) -> Any:
+    @overload
+    def evaluate(self, g: Sequence[UserFunction], f: RightHandSide) -> list[Solution]: ...
+    @overload
+    def evaluate(self, g: UserFunction, f: RightHandSide) -> Solution: ...
+    def evaluate(
+        self, g: UserFunction | Sequence[UserFunction], f: RightHandSide
+    ) -> Solution | list[Solution]:
         """Return g(A) π_h f, from a rational Krylov space.
 
         Args:
@@ -199,11 +238,11 @@ class FractionalSolver(Owner):
         """
         start, problem, operator = (
             time.perf_counter(),
-            self._session.problem,
-            self._session.operator,
+            self._assembled.discretisation,
+            self._assembled.operator,
         )
         is_list = isinstance(g, list | tuple)
-        callables = list(g) if is_list else [g]
+        callables: list[Any] = list(g) if isinstance(g, list | tuple) else [g]
         require_same(problem.comm, the_number_of_functions=len(callables))
         if problem.boundary_load() is not None:
             raise ArgumentError(
@@ -212,8 +251,8 @@ class FractionalSolver(Owner):
             )
         if not callables:
             return []
-        outcome = functions.evaluate(operator, callables, problem.load(operator.pencil, f))
-        self._session.conclude(outcome, None, start)
+        outcome = evaluate(operator, callables, problem.load(operator.pencil, f))
+        self._assembled.conclude(outcome, None, start)
         results = [problem.output(x, None, False) for x in outcome.vectors]
         return results if is_list else results[0]
 
@@ -223,14 +262,14 @@ class FractionalSolver(Owner):
         It maps coefficients to a load, and is the identity on Dirichlet rows. To be linear it
         uses the recurrence, with ``Minimax`` unless the solver was given a scheme.
         """
-        session = self._session
+        assembled = self._assembled
         recipe = (-self._alpha, self._scheme or Minimax(), "recurrence", True)
-        session.power(*recipe)
+        assembled.power(*recipe)
 
         def product(x: Array) -> Array:
-            operator = session.operator
-            outcome = session.power(*recipe).apply(operator.pencil.M @ x[None])
+            operator = assembled.operator
+            outcome = assembled.power(*recipe).apply(operator.pencil.M @ x[None])
             operator.trim()
             return operator.pencil.M @ outcome.vectors[0]
 
-        return shell_matrix(self._session.problem, product)
+        return shell_matrix(self._assembled.discretisation, product)

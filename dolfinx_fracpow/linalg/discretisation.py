@@ -1,16 +1,12 @@
-"""What a solver needs from a problem, and the problem that is given as two matrices."""
+"""What a solver needs from a problem, whether forms or matrices gave it."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
-import numpy as np
-from petsc4py import PETSc
-
 from ..errors import ArgumentError
-from .matrix import diagonal_matrix
-from .parallel import Array, agreement
+from .parallel import Array
 from .pencil import Pencil
 
 
@@ -55,80 +51,3 @@ def nullspace_items(nullspace: object) -> Sequence[Any] | None:
     raise ArgumentError(
         f"nullspace is {nullspace!r}; pass 'constant', or a list of the vectors that span it."
     )
-
-
-class MatrixDiscretisation:
-    """A problem given by the user's PETSc matrices, whose vectors are ``Vec`` coefficients."""
-
-    def __init__(self, K: PETSc.Mat, M: PETSc.Mat | None, nullspace: object) -> None:
-        if not (isinstance(K, PETSc.Mat) and K):
-            raise ArgumentError(f"K is a {type(K).__name__}; pass an assembled PETSc Mat.")
-        self._K, self._M, self._nullspace = K, M, nullspace
-        # A vector of our own keeps the communicator alive, whatever becomes of K.
-        self._layout: PETSc.Vec | None = None
-        self.comm = K.comm.tompi4py()
-        self.owned = K.getLocalSize()[0]
-        self.free = np.arange(self.owned)
-
-    def _check_matrices(self) -> None:
-        for name, mat in [("K", self._K)] + [("M", self._M)] * (self._M is not None):
-            if not (isinstance(mat, PETSc.Mat) and mat and mat.isAssembled()):
-                raise ArgumentError(f"{name} is not an assembled PETSc Mat; call its assemble().")
-            if mat.getType() in ("python", "shell"):
-                raise ArgumentError(f"{name} is a shell matrix; pass one that stores its entries.")
-            if mat.getSizes() != (self._K.getSizes()[0],) * 2 or mat.comm.size != self.comm.size:
-                raise ArgumentError(
-                    f"{name} has the local and global sizes {mat.getSizes()}; pass square "
-                    "matrices with one layout for their rows and columns."
-                )
-
-    def assemble(self) -> Pencil:
-        """Return a pencil of copies of the matrices."""
-        null = None
-        with agreement(self.comm):
-            self._check_matrices()
-            if self._nullspace is not None:
-                items = nullspace_items(self._nullspace)
-                rows = [np.ones(self.owned)] if items is None else [self._entries(z) for z in items]
-                null = np.array(rows, PETSc.ScalarType).reshape(len(rows), self.owned)
-        K = self._K.convert("aij", PETSc.Mat())
-        if self._M is None:
-            M = diagonal_matrix(np.ones(self.owned), K.comm)
-        else:
-            M = self._M.convert("aij", PETSc.Mat())
-        self._layout = self._layout or K.createVecRight()
-        return Pencil(K, M, null)
-
-    def _entries(self, vec: Any) -> Array:
-        if not (isinstance(vec, PETSc.Vec) and vec and vec.getLocalSize() == self.owned):
-            raise ArgumentError(
-                "A solver from matrices takes PETSc Vecs in the layout of K; make one with "
-                "K.createVecRight()."
-            )
-        return np.array(vec.array_r)
-
-    def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:
-        """Return M f."""
-        with agreement(self.comm):
-            coefficients = self._entries(f)
-        return pencil.M @ coefficients
-
-    def boundary_load(self) -> None:
-        """Return ``None``: the matrices act on free unknowns only."""
-
-    def check_output(self, u: Any) -> None:
-        """Raise unless ``u`` is a ``Vec`` in the layout of K."""
-        self._entries(u)
-
-    def output(self, coefficients: Array, u: Any, with_boundary_data: bool) -> PETSc.Vec:
-        """Return a ``Vec`` with the coefficients."""
-        assert self._layout is not None
-        u = self._layout.duplicate() if u is None else u
-        u.array_w[:] = coefficients
-        return u
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        if self._layout is not None:
-            self._layout.destroy()
-        self._layout = None

@@ -1,0 +1,1 @@
+"""The error model: how rtol is shared out, and what round-off adds."""

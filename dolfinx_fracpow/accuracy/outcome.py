@@ -1,0 +1,30 @@
+"""A result together with its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.parallel import Array
+from ..rational.function import Reals
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Results, and the two parts of the relative error: of each, or one bound for all."""
+
+    vectors: Array
+    scheme_error: float | Reals = 0.0
+    other_error: float | Reals = 0.0
+
+    def largest_error(self) -> tuple[float, float]:
+        """Return the two parts for the result where their sum is largest."""
+        parts = np.vstack(np.broadcast_arrays(self.scheme_error, self.other_error))
+        scheme_error, other_error = parts[:, np.argmax(parts.sum(axis=0))]
+        return float(scheme_error), float(other_error)
+
+    def plus(self, lifting: "Outcome | None") -> "Outcome":
+        """Return the results with the extension of the Dirichlet data added, if there is one."""
+        if lifting is None:
+            return self
+        other_error = np.maximum(self.other_error, lifting.other_error)
+        return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error)

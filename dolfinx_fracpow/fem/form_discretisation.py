@@ -1,0 +1,161 @@
+"""A problem given by UFL forms."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from ..errors import ArgumentError, OperatorError
+from ..linalg.discretisation import nullspace_items
+from ..linalg.matrix import Matrix, diagonal_matrix
+from ..linalg.parallel import Array, agreement, everywhere
+from ..linalg.pencil import Pencil
+from . import checks
+from .compiler import Compiler
+from .load_assembly import LoadAssembler
+
+
+def _is_p1(V: fem.FunctionSpace) -> bool:
+    element = V.ufl_element()
+    if element.is_mixed or not V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return False
+    return (element.family_name, element.degree, element.discontinuous) == ("P", 1, False)
+
+
+class FormDiscretisation:
+    """Assembles forms on the free dofs, where no Dirichlet row plants a false eigenvalue."""
+
+    def __init__(self, a: Any, bcs: Any, mass: Any, nullspace: Any, compiler: Compiler) -> None:
+        self.V = V = checks.space_of(a, "a")
+        self.comm = V.mesh.comm
+        self._nullspace = nullspace
+        self._is_lumped = isinstance(mass, str) and mass == "lumped"
+        # Each cell's P1 mass matrix is at least half its diagonal, and so is their sum.
+        is_plain = mass is None and not compiler.form_compiler_options
+        self._mass_bound = 0.5 if is_plain and _is_p1(V) else None
+        with agreement(self.comm):
+            self._bcs = checks.conditions(bcs, V)
+            if mass is None or self._is_lumped:
+                mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
+            elif isinstance(mass, str):
+                raise ArgumentError(f"mass is {mass!r}; pass 'lumped' or a UFL bilinear form.")
+            elif not checks.same_space(checks.space_of(mass, "mass"), V):
+                raise ArgumentError("mass is on another function space than a; use one for both.")
+        self._a, self._mass = compiler(a, "a"), compiler(mass, "mass")
+        self._loads = LoadAssembler(V, mass, compiler)
+
+        index_map, block_size = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned = index_map.size_local * block_size
+        self._offset = index_map.local_range[0] * block_size
+        self._ghosts = index_map.num_ghosts * block_size
+        is_fixed = np.zeros(self.owned, bool)
+        for bc in self._bcs:
+            dofs, first_ghost = bc.dof_indices()
+            is_fixed[dofs[:first_ghost]] = True
+        self.free, self._fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
+        # The blocks of K and M with free rows and fixed columns.
+        self._couplings: list[Matrix] = []
+
+    def assemble(self) -> Pencil:
+        """Return a new pencil, from the present values of the coefficients."""
+        null = self._null_vectors()
+        self.destroy()
+        K = self._split(self._matrix(self._a))
+        M = self._split(self._lumped_mass() if self._is_lumped else self._matrix(self._mass))
+        return Pencil(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
+
+    def _matrix(self, form: fem.Form) -> PETSc.Mat:
+        mat = assemble_matrix(form)
+        mat.assemble()
+        return mat
+
+    def _lumped_mass(self) -> PETSc.Mat:
+        consistent = Matrix(self._matrix(self._mass))
+        row_sums, diagonal = (consistent @ np.ones(self.owned)).real, consistent.diagonal()
+        consistent.destroy()
+        if not everywhere(self.comm, row_sums > 1e-8 * diagonal):
+            raise OperatorError(
+                "The lumped mass matrix of this element is singular or indefinite; leave mass "
+                "out, or use degree 1 or quadrilaterals or hexahedra."
+            )
+        return diagonal_matrix(row_sums, self.comm)
+
+    def _split(self, whole: PETSc.Mat) -> PETSc.Mat:
+        free, fixed = (
+            PETSc.IS().createGeneral((dofs + self._offset).astype(PETSc.IntType), self.comm)
+            for dofs in (self.free, self._fixed)
+        )
+        self._couplings.append(Matrix(whole.createSubMatrix(free, fixed)))
+        block = whole.createSubMatrix(free, free)
+        for temporary in (free, fixed, whole):
+            temporary.destroy()
+        return block
+
+    def _null_vectors(self) -> Array | None:
+        if self._nullspace is None:
+            return None
+        with agreement(self.comm):
+            items = nullspace_items(self._nullspace)
+            functions = [
+                checks.function_in(self.V, z, "An entry of nullspace") for z in items or []
+            ]
+        if items is None:
+            functions = self._constants()
+        block = np.array([z.x.array[self.free] for z in functions], PETSc.ScalarType)
+        return block.reshape(len(functions), len(self.free))
+
+    def _constants(self) -> list[fem.Function]:
+        """Return one constant function for each component."""
+        if self.V.ufl_element().is_mixed:
+            raise ArgumentError("nullspace='constant' is unclear in a mixed space; pass Functions.")
+        components = int(np.prod(ufl.TestFunction(self.V).ufl_shape))
+        constants = [fem.Function(self.V, dtype=PETSc.ScalarType) for _ in range(components)]
+        for constant, unit in zip(constants, np.eye(components), strict=True):
+            constant.interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
+        return constants
+
+    def _boundary_values(self) -> Array:
+        values = np.zeros(self.owned + self._ghosts, PETSc.ScalarType)
+        for bc in self._bcs:
+            bc.set(values)
+        return values[self._fixed]
+
+    def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:
+        """Return the load of f, or of f less the function that has only the Dirichlet values."""
+        fixed = -self._boundary_values() if minus_boundary_data else np.zeros(len(self._fixed))
+        is_in_space = isinstance(f, fem.Function) and checks.same_space(f.function_space, self.V)
+        if everywhere(self.comm, is_in_space and np.can_cast(f.dtype, PETSc.ScalarType)):
+            load, fixed = pencil.M @ f.x.array[self.free], fixed + f.x.array[self._fixed]
+        else:
+            load = self._loads(f)[self.free]
+        return np.asarray(load + self._couplings[1] @ fixed)
+
+    def boundary_load(self) -> Array | None:
+        """Return −K times the Dirichlet values, or ``None`` if they are all zero."""
+        values = self._boundary_values()
+        if everywhere(self.comm, values == 0):
+            return None
+        if not everywhere(self.comm, np.isfinite(values)):
+            raise ArgumentError("The values in bcs hold NaN or inf; pass finite data.")
+        return -(self._couplings[0] @ values)
+
+    def check_output(self, u: Any) -> None:
+        """Raise unless ``u`` is a function in the space, of PETSc's scalar type."""
+        if checks.function_in(self.V, u, "The output").dtype != PETSc.ScalarType:
+            raise ArgumentError(f"The output has the dtype {u.dtype}; use that of PETSc.")
+
+    def output(self, coefficients: Array, u: Any, with_boundary_data: bool) -> fem.Function:
+        """Return a function with the coefficients, and its ghosts current."""
+        fixed = self._boundary_values() if with_boundary_data else 0
+        u = fem.Function(self.V, dtype=PETSc.ScalarType) if u is None else u
+        u.x.array[self.free], u.x.array[self._fixed] = coefficients, fixed
+        u.x.scatter_forward()
+        return u
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        while self._couplings:
+            self._couplings.pop().destroy()

@@ -1,0 +1,19 @@
+"""The types in the public signatures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+from dolfinx.fem import Constant, DirichletBC, Function, FunctionSpace
+from petsc4py import PETSc
+from ufl import Form
+from ufl.core.expr import Expr
+
+__all__ = ["Constant", "DirichletBC", "Expr", "Form", "Function", "FunctionSpace"]
+
+# A solver from matrices takes and returns a Vec wherever one from forms has a Function.
+Solution: TypeAlias = Function | PETSc.Vec
+RightHandSide: TypeAlias = complex | Constant | Function | Expr | Form | PETSc.Vec
+Mass: TypeAlias = Form | Literal["lumped"] | None
+# A sequence of EntityMap objects; in DOLFINx 0.9, a dictionary from meshes to arrays.
+EntityMaps: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None
+NullSpace: TypeAlias = Literal["constant"] | Sequence[Function] | None

@@ -1,0 +1,48 @@
+"""``destroy`` and ``with``, for the public classes that hold PETSc objects."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .assembled import AssembledProblem
+from .info import SolveInfo
+
+_Self = TypeVar("_Self", bound="Destroyable")
+
+
+class Destroyable(ABC):
+    """Frees its PETSc objects on request, since the garbage collector cannot do so collectively."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective; a second call does nothing."""
+
+    @contextmanager
+    def _destroyed_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.destroy()
+            raise
+
+    def __enter__(self: _Self) -> _Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+
+class OperatorHolder(Destroyable):
+    """A public object that has an operator, with its factors, to itself."""
+
+    _assembled: AssembledProblem
+
+    @property
+    def info(self) -> SolveInfo | None:
+        """The record of the last call, or ``None`` before the first. Not collective."""
+        return self._assembled.info
+
+    def destroy(self) -> None:
+        """Free the matrices and factors. Collective; a second call does nothing."""
+        self._assembled.destroy()

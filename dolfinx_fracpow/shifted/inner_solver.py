@@ -1,0 +1,238 @@
+"""One KSP for one positive definite matrix, whose failures are raised."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ArgumentError, FracpowError, OperatorError, SolveError
+from ..linalg.matrix import Matrix
+from ..linalg.parallel import Array, everywhere, inner
+from . import mumps
+from .options import DIRECT_TYPES, inserted
+
+NOT_DEFINITE = (
+    "The operator is indefinite or singular. Check the signs of its coefficients and the size of "
+    "any penalty; if nothing holds the solution in place, add Dirichlet conditions or pass "
+    "nullspace."
+)
+_OUT_OF_MEMORY = (
+    "The factorisation ran out of memory. These need less: strategy='recurrence' with "
+    "factor_memory=0 and shift_groups=1, which holds one factor at a time; more nodes; or "
+    "petsc_options={'ksp_type': 'cg', 'pc_type': 'gamg'}, which holds none."
+)
+_PETSC_OUT_OF_MEMORY = 55
+_WORKSPACE_RETRIES = 4
+_REFINEMENTS = 40
+_TIGHTEST_KSP_RTOL = 1e-12
+# A stable solve leaves a residual far below this share of |A||x|.
+_BACKWARD_ERROR = 1e-12
+
+
+class InnerSolver:
+    """Solves with a matrix that it owns, directly or to a tolerance.
+
+    Args:
+        mat: The matrix. After changing its values, call ``set_up`` again.
+        weights: The diagonal of M; a residual r is measured as √Σ |r_i|²/weights_i.
+        prefix: The options prefix of the KSP.
+        options: The options of the KSP, without the prefix.
+    """
+
+    def __init__(
+        self, mat: PETSc.Mat, weights: Array, prefix: str, options: Mapping[str, object]
+    ) -> None:
+        self.matrix = Matrix(mat)
+        self.ksp: PETSc.KSP | None = None
+        self.report: mumps.Report | None = None
+        self.is_direct = False
+        self._comm = mat.comm.tompi4py()
+        self._weights, self._prefix, self._options = weights, prefix, options
+        self._cg: PETSc.KSP | None = None
+        self._is_verified = False
+
+    def set_up(self) -> None:
+        """Factor the matrix, or build its preconditioner, reusing the symbolic analysis."""
+        # In parallel, axpy with the same pattern leaves the matrix marked as unchanged.
+        self.matrix.mat.assemble()
+        self.matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
+        self._is_verified = False
+        workspace = None
+        for _ in range(_WORKSPACE_RETRIES + 1):
+            ksp = self._set_up_once(workspace)
+            if self.report is None or self.report.status not in mumps.WORKSPACE_TOO_SMALL:
+                break
+            workspace = 2 * max(self.report.extra_workspace_percent, 20)
+            # PETSc will not factor again with a MUMPS instance that has failed.
+            self._destroy_ksps()
+        self._raise_failure(ksp)
+        self.is_direct = ksp.getType() == "preonly" and ksp.pc.getType() in DIRECT_TYPES
+
+    def _set_up_once(self, workspace: int | None) -> PETSc.KSP:
+        # MUMPS and nested solvers read their options in setUp, not in setFromOptions.
+        with inserted(self._prefix, self._options):
+            try:
+                if self.ksp is None:
+                    self.ksp = self._new_ksp()
+                    self.ksp.setOperators(self.matrix.mat)
+                    self.ksp.setFromOptions()
+                else:
+                    # Else setUp does nothing, and the first solve factors, unchecked.
+                    self.ksp.setOperators(self.matrix.mat)
+                self._factor(self.ksp, workspace)
+            except PETSc.Error as error:
+                if error.ierr == _PETSC_OUT_OF_MEMORY:
+                    raise SolveError(_OUT_OF_MEMORY) from error
+                raise ArgumentError(
+                    f"PETSc could not set up the inner solver with {dict(self._options)}; check "
+                    f"petsc_options and the options under '{self._prefix}'.\n{error}"
+                ) from error
+        self.report = mumps.report(self.ksp.pc)
+        return self.ksp
+
+    def _factor(self, ksp: PETSc.KSP, workspace: int | None) -> None:
+        database, key = PETSc.Options(self._prefix), "mat_mumps_icntl_14"
+        # A retry has to outrank the value that failed, wherever that came from.
+        failed = database.getString(key) if workspace and database.hasName(key) else None
+        if failed is not None:
+            del database[key]
+        try:
+            with inserted(self._prefix, {key: workspace} if workspace else {}):
+                ksp.setUp()
+                ksp.pc.setUpOnBlocks()
+        finally:
+            if failed is not None:
+                database[key] = failed
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.matrix.mat.comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setTolerances(rtol=_TIGHTEST_KSP_RTOL, atol=0.0, divtol=1e12)
+        if self._options.get("ksp_type") == "cg":
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        return ksp
+
+    def _raise_failure(self, ksp: PETSc.KSP) -> None:
+        if self.report is None:
+            if not everywhere(self._comm, not ksp.pc.getFailedReason()):
+                raise OperatorError(f"The inner preconditioner broke down. {NOT_DEFINITE}")
+            return
+        status = self.report.status
+        if status in mumps.OUT_OF_MEMORY:
+            raise SolveError(f"{_OUT_OF_MEMORY} (MUMPS error {status})")
+        if status in mumps.SINGULAR or (status >= 0 and self.report.negative_pivots):
+            raise OperatorError(NOT_DEFINITE)
+        if status < 0:
+            raise SolveError(
+                f"MUMPS failed with error {status}; see its users' guide. A workspace error needs "
+                "a larger 'mat_mumps_icntl_14' in petsc_options."
+            )
+
+    def apply(self, rhs: Array) -> Array:
+        """Run the KSP as it is configured: with ``preonly``, a fixed linear operator."""
+        assert self.ksp is not None
+        if self.is_direct and self.report is not None and len(rhs) > 1:
+            return self._block_solve(self.ksp, rhs)
+        return self._run(self.ksp, rhs)
+
+    def solve(self, rhs: Array, rtol: float) -> tuple[Array, Array]:
+        """Return the solutions for a block, and their residuals' sizes, which are 0 if direct."""
+        if self.is_direct:
+            x = self.apply(rhs)
+            if self._is_verified or self._is_round_off(rhs - self.matrix @ x, x):
+                self._is_verified = self._is_verified or not everywhere(self._comm, x == 0)
+                return x, np.zeros(len(rhs))
+            # Options such as low-rank compression make a factor a mere preconditioner.
+            self.is_direct = False
+        solutions, residuals = zip(*(self._iterate(b, rtol) for b in rhs), strict=True)
+        return np.array(solutions), np.array(residuals)
+
+    def _iterate(self, b: Array, rtol: float) -> tuple[Array, float]:
+        """Restart on the true residual, which the KSP may not be the one to watch."""
+        ksp = self._iterative_ksp()
+        x, residual, size = np.zeros_like(b), b, self._size(b)
+        target, margin = rtol * size, 0.9
+        for _ in range(_REFINEMENTS):
+            if size <= target:
+                return x, size
+            if "ksp_rtol" not in self._options:
+                ksp.setTolerances(rtol=max(margin * target / size, _TIGHTEST_KSP_RTOL))
+            x += self._run(ksp, residual)
+            residual = b - self.matrix @ x
+            previous, size = size, self._size(residual)
+            if not size <= 0.5 * previous:
+                if margin == 0:
+                    break
+                # On a graded mesh the KSP's norm is far from ours, so try its tightest tolerance.
+                margin = 0
+        if size <= target or self._is_round_off(residual, x):
+            return x, size
+        raise self._not_converged(ksp, "its true residual stopped falling")
+
+    def _iterative_ksp(self) -> PETSc.KSP:
+        assert self.ksp is not None
+        if self.ksp.getType() != "preonly":
+            return self.ksp
+        if self._cg is None:
+            self._cg = self._new_ksp()
+            self._cg.setType("cg")
+            self._cg.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            self._cg.setPC(self.ksp.pc)
+            self._cg.setTolerances(rtol=self.ksp.rtol, max_it=self.ksp.max_it)
+        return self._cg
+
+    def _size(self, residual: Array) -> float:
+        return float(np.sqrt(inner(self._comm, residual, residual / self._weights)))
+
+    def _is_round_off(self, residual: Array, x: Array) -> bool:
+        diagonal = self.matrix.diagonal()
+        left = inner(self._comm, residual, residual / diagonal)
+        return bool(np.all(left <= _BACKWARD_ERROR**2 * inner(self._comm, x, diagonal * x)))
+
+    def _run(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            x.zeroEntries()
+            try:
+                ksp.solve(b, x)
+            except PETSc.Error as error:
+                raise self._not_converged(ksp, f"PETSc error {error.ierr}") from error
+            if (reason := ksp.getConvergedReason()) < 0:
+                names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+                raise self._not_converged(ksp, names.get(reason, reason))
+
+        return self.matrix.call(solve, rhs)
+
+    def _not_converged(self, ksp: PETSc.KSP, reason: str) -> FracpowError:
+        return SolveError(
+            f"An inner solve ({ksp.getType()} with {ksp.pc.getType()}) did not converge: {reason}, "
+            f"after {ksp.getIterationNumber()} iterations. Raise 'ksp_max_it' or take a stronger "
+            "preconditioner in petsc_options. An operator that is indefinite, or singular without "
+            "nullspace, also has this effect."
+        )
+
+    def _block_solve(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+        mat = self.matrix.mat
+        B = PETSc.Mat().createDense((mat.getSizes()[0], (None, len(rhs))), comm=mat.comm)
+        B.setUp()
+        B.getDenseArray()[:] = rhs.T
+        B.assemble()
+        X = B.duplicate()
+        try:
+            ksp.matSolve(B, X)
+            return np.array(X.getDenseArray().T)
+        except PETSc.Error as error:
+            raise SolveError("A block back-solve failed; pass the loads one at a time.") from error
+        finally:
+            B.destroy()
+            X.destroy()
+
+    def _destroy_ksps(self) -> None:
+        for ksp in (self._cg, self.ksp):
+            if ksp is not None:
+                ksp.destroy()
+        self._cg = self.ksp = None
+
+    def destroy(self) -> None:
+        """Free the factor and the matrix."""
+        self._destroy_ksps()
+        self.matrix.destroy()

@@ -1,0 +1,1 @@
+"""Bounds of the eigenvalues of A, and the operator that holds them with its solvers."""

@@ -1,0 +1,153 @@
+"""An interval that holds the spectrum of M⁻¹K, and what round-off does to its low end."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import ArgumentError, OperatorError, SolveError
+from ..linalg.lanczos import Lanczos, safe_lower_bound
+from ..linalg.parallel import EPS, Array, inner, largest
+from ..shifted.inner_solver import NOT_DEFINITE
+from ..shifted.mass import MassSolver
+from ..shifted.systems import Keep, ShiftedSystems
+
+_MAX_STEPS = 400
+_STEPS_FOR_THE_TOP = 20
+_STEPS_TO_SHARPEN = 60
+# The room left round an end that the caller gave; certifying it exactly would take for ever.
+_PADDING = 1.02
+_NO_DIGITS_LEFT = 5e-3
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """What is known of the eigenvalues, apart from those of the null space.
+
+    Attributes:
+        lower: A lower bound.
+        upper: An upper bound.
+        lowest: An estimate of λ_min, from above.
+        round_off: The relative change of λ_min that rounding the entries of K can cause.
+        is_sharp: Whether ``lower`` has been moved up close to λ_min.
+    """
+
+    lower: float
+    upper: float
+    lowest: float
+    round_off: float
+    is_sharp: bool = False
+
+
+def find_spectrum(
+    systems: ShiftedSystems,
+    mass: MassSolver,
+    rtol: float,
+    claimed: tuple[float, float] | None,
+    delta: float | None,
+) -> Spectrum:
+    """Bound the spectrum with one factor of K, and check what the caller claims about it."""
+    pencil = systems.pencil
+    unit = largest(pencil.comm, pencil.K_diagonal / pencil.M_diagonal)
+    # λ_max(M⁻¹K) ≤ λ_max(D⁻¹K)/λ_min(D⁻¹M), and Gershgorin bounds the numerator.
+    upper = largest(pencil.comm, pencil.K_row_sums / pencil.M_diagonal) / mass.lower
+    claims = {}
+    if claimed is not None:
+        claims["The lower end of spectrum"] = claimed[0]
+    if delta is not None:
+        claims["The scheme's delta"] = delta
+    lower, lowest = _low_end(systems, mass, unit, claims)
+
+    round_off = EPS * unit / (lowest * mass.lower)
+    if round_off > min(0.05 * rtol, _NO_DIGITS_LEFT):
+        round_off = min(round_off, EPS * _scaled_condition(systems))
+    if round_off > _NO_DIGITS_LEFT:
+        raise OperatorError(f"Its least eigenvalue is lost in round-off. {NOT_DEFINITE}")
+    if claimed is not None:
+        if claimed[1] < upper:
+            _check_top(systems, mass, unit, claimed[1])
+        lower, upper = claimed[0] / _PADDING, claimed[1] * _PADDING
+    return Spectrum(lower, max(upper, lowest) * (1 + 1e-9), lowest, round_off)
+
+
+def _solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
+    # Tight enough for an iterative solver to resolve one eigenvector among all the others.
+    rtol = min(1e-5, 1e-3 / math.sqrt(systems.pencil.size))
+    return systems.solve(systems.least_shift, load[None], rtol, Keep.NO)[0][0]
+
+
+def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver) -> Lanczos:
+    pencil = systems.pencil
+    return Lanczos(
+        pencil.comm,
+        lambda _, load: _solve_with_K(systems, load),
+        lambda x: pencil.M @ x,
+        pencil.project(pencil.random_vector()),
+        pencil.size / mass.lower,
+    )
+
+
+def sharpened(spectrum: Spectrum, systems: ShiftedSystems, mass: MassSolver) -> Spectrum:
+    """Return the spectrum with a lower bound as near to λ_min as some more steps can certify."""
+    lanczos, shift = _inverse_lanczos(systems, mass), systems.least_shift
+    lower = spectrum.lower
+    for _ in range(_STEPS_TO_SHARPEN):
+        lowest = min(1 / lanczos.step()[1] - shift, spectrum.lowest)
+        bounds = [lowest / (1 + max(gap, 10 * spectrum.round_off)) for gap in (1e-3, 1e-2, 1e-1)]
+        lower = max([lower, *(bound for bound in bounds if lanczos.excludes(1 / (bound + shift)))])
+        if lower >= bounds[0]:
+            break
+    return replace(spectrum, lower=lower, lowest=lowest, is_sharp=True)
+
+
+def _low_end(
+    systems: ShiftedSystems, mass: MassSolver, unit: float, claims: dict[str, float]
+) -> tuple[float, float]:
+    """Return a lower bound and an estimate of λ_min, by Lanczos on K⁻¹M."""
+    lanczos, shift = _inverse_lanczos(systems, mass), systems.least_shift
+    for _ in range(_MAX_STEPS):
+        least, most = lanczos.step()
+        if not (most > 0 and least > -1e-3 * most and 1 / most > 2 * shift):
+            raise OperatorError(NOT_DEFINITE)
+        lowest = 1 / most - shift
+        for name, value in claims.items():
+            if value > lowest * (1 + 1e-6):
+                raise ArgumentError(
+                    f"{name} is {value:g}, but λ_min is at most {lowest:.7g}; pass a smaller "
+                    "value, or None to have it found."
+                )
+        lower = max([safe_lower_bound(lowest, unit), *(v / _PADDING for v in claims.values())])
+        if lanczos.excludes(1 / (lower + shift)):
+            return lower, lowest
+    raise SolveError("The estimate of λ_min did not converge; use more accurate inner solves.")
+
+
+def _scaled_condition(systems: ShiftedSystems) -> float:
+    """Estimate λ_max(K⁻¹ diag K), which grading leaves small and a stiff inclusion does not."""
+    pencil, diagonal = systems.pencil, systems.pencil.K_diagonal
+    x = pencil.random_vector() * np.sqrt(pencil.M_diagonal / diagonal)
+    growth = 1.0
+    for _ in range(3):
+        x = _solve_with_K(systems, diagonal * x / math.sqrt(inner(pencil.comm, x, diagonal * x)))
+        growth = math.sqrt(inner(pencil.comm, x, diagonal * x))
+    return max(growth, 1.0)
+
+
+def _check_top(systems: ShiftedSystems, mass: MassSolver, unit: float, claimed: float) -> None:
+    pencil = systems.pencil
+    lanczos = Lanczos(
+        pencil.comm,
+        lambda x, _: mass.solve((pencil.K @ x)[None])[0],
+        lambda x: pencil.M @ x,
+        pencil.random_vector(),
+        pencil.size / mass.lower,
+    )
+    for _ in range(_STEPS_FOR_THE_TOP):
+        highest = max(unit, lanczos.step()[1])
+        if claimed < highest * (1 - 1e-6):
+            raise ArgumentError(
+                f"The upper end of spectrum is {claimed:g}, but λ_max is at least {highest:.7g}; "
+                "pass a larger value, or None to have it found."
+            )
+        if lanczos.excludes(claimed * _PADDING):
+            return

@@ -1,0 +1,24 @@
+"""A test for negative eigenvalues, for direct solvers that do not count negative pivots."""
+
+from ..linalg.pencil import Pencil
+from ..settings import Settings
+from ..spectrum.operator import Operator
+from .krylov.iteration import apply_krylov
+
+
+def definite_operator(pencil: Pencil, settings: Settings) -> Operator:
+    """Return the operator of a pencil, or raise if it is indefinite."""
+    operator = Operator(pencil, settings)
+    report = operator.factor_report
+    # CG on a random load meets a negative direction by itself.
+    if pencil.rank == 0 or not operator.is_direct or (report and report.negative_pivots == 0):
+        return operator
+    try:
+        # The space cannot resolve a random vector without a Ritz value near each outlier.
+        start = pencil.project(pencil.random_vector())
+        apply_krylov(operator, [lambda lam: lam**-0.1], start[None], 1e-3 / pencil.size**0.5)
+        operator.systems.release_kept()
+    except BaseException:
+        operator.destroy()
+        raise
+    return operator

@@ -1,0 +1,169 @@
+"""The Krylov strategy: a few poles, one space, and any number of functions of A."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import SolveError
+from ...linalg.parallel import EPS, Array
+from ...rational.function import Reals, ScalarFunction, log_grid
+from ...shifted.systems import Keep
+from ...spectrum.operator import Operator
+from ..progress import progress_bar
+from .planning import plan_poles
+from .space import KrylovSpace
+
+MAX_DIMENSION = 500
+# An inner residual may be this share of (the error allowed / the error so far).
+_INNER_SHARE = 0.002
+_ATTEMPTS = 3
+_SMALLEST = 1e-300
+
+
+@dataclass
+class Result:
+    """g(A) f for each function, and the parts of its relative error.
+
+    Attributes:
+        vectors: One row for each function.
+        norms: Their mass norms.
+        scheme_error: How far each is from the reference function's result in the space.
+        bound: The Krylov error, with that of inexact solves.
+        round_off: An estimate of what rounding the matrices does.
+    """
+
+    vectors: Array
+    norms: Reals
+    scheme_error: Reals
+    bound: Reals
+    round_off: Reals
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The functions on a grid. With a reference, that is the last of them."""
+
+    functions: Sequence[ScalarFunction]
+    outputs: int
+    grid: Reals
+    values: Reals
+    rtol: float
+
+    def at(self, lam: Reals) -> Array:
+        return np.array([function(lam) for function in self.functions])
+
+
+class _Iterate:
+    """The Galerkin approximations for one vector, and how far they are from the tolerance."""
+
+    def __init__(self, operator: Operator, task: _Task, start: Array) -> None:
+        self._operator, self._task = operator, task
+        self.space = KrylovSpace(operator, start, task.grid)
+        self.excess, self.inner_excess = math.inf, 0.0
+        self.assess()
+
+    def assess(self) -> None:
+        """Find the coordinates, and set ``excess``: the error bound over the error allowed."""
+        task, space = self._task, self.space
+        ritz, vectors, ritz_round_off = space.ritz_pairs()
+        ritz = np.clip(ritz, task.grid[0], task.grid[-1])
+        values, shares = task.at(ritz), vectors[0].conj()
+        self._coordinates = (values * shares) @ vectors.T
+        # Scaled, because exp(−tλ) and the like underflow when squared.
+        peaks = np.maximum(np.abs(values).max(axis=1, keepdims=True), _SMALLEST)
+
+        def size(rows: Array) -> Reals:
+            return peaks[:, 0] * np.linalg.norm(rows / peaks * shares, axis=1)
+
+        self._norms = norms = np.maximum(size(values), _SMALLEST)
+        slopes = (task.at(np.maximum(ritz * (1 - 1e-6), task.grid[0])) - values) / 1e-6
+        self._round_off = (
+            (self._operator.spectrum.round_off + ritz_round_off) * size(slopes) / norms
+        )
+        self._gaps = np.zeros(len(norms))
+        if task.outputs < len(norms):
+            self._gaps = size(values - values[-1]) / norms[-1]
+        spent = np.minimum(self._gaps.max() + self._round_off, 0.9 * task.rtol)
+        allowed = np.maximum(task.rtol - spent, 10 * EPS * peaks[:, 0] / norms)
+
+        if space.is_invariant:
+            self._bounds, self.excess = np.zeros(len(norms)), 0.0
+            return
+        with np.errstate(over="ignore"):
+            bounds, windows = space.bound.bounds(task.values, self._coordinates)
+            self._bounds = np.minimum(bounds / norms, 1e100)
+        self.excess = float(np.max(self._bounds / allowed))
+        if self.excess <= 1:
+            inexactness = space.bound.inexactness(task.values, self._coordinates, windows) / norms
+            self.inner_excess = float(np.max(inexactness / allowed))
+            self._bounds += inexactness
+            # More steps cannot undo the errors of earlier solves.
+            if self.inner_excess < 0.9:
+                self.excess = float(np.max(self._bounds / allowed))
+
+    def result(self, norm: float) -> Result:
+        """Return the approximations for the start vector times ``norm``."""
+        count = self._task.outputs
+        vectors = (norm * self._coordinates[:count]) @ self.space.basis.vectors
+        # With a reference, the error is the gap to its result plus the bound of that.
+        bounds = self._bounds if count == len(self._bounds) else np.full(count, self._bounds[-1])
+        norms = norm * self._norms[:count]
+        return Result(vectors, norms, self._gaps[:count], bounds, self._round_off[:count])
+
+
+def apply_krylov(
+    operator: Operator,
+    functions: Sequence[ScalarFunction],
+    block: Array,
+    rtol: float,
+    reference: ScalarFunction | None = None,
+) -> list[Result]:
+    """Apply the functions to each row of a block of non-zero coefficients.
+
+    If the functions stand in for a ``reference``, the errors are measured against that.
+    """
+    lower, upper = operator.spectrum.lower, operator.spectrum.upper
+    grid = log_grid(lower, upper, 200 + round(30 * math.log(upper / lower)))
+    everything = [*functions, *filter(None, [reference])]
+    task = _Task(everything, len(functions), grid, np.array([g(grid) for g in everything]), rtol)
+    norms = operator.pencil.norm(block)
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    share = min(_INNER_SHARE, math.sqrt(lower / upper))
+    for _ in range(_ATTEMPTS):
+        iterates = [_Iterate(operator, task, start) for start in block]
+        _converge(operator, iterates, share)
+        inner_excess = max(iterate.inner_excess for iterate in iterates)
+        if all(iterate.inner_excess < 0.9 for iterate in iterates):
+            break
+        share *= 0.2 / inner_excess
+    return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]
+
+
+def _converge(operator: Operator, iterates: list[_Iterate], share: float) -> None:
+    """Extend the spaces in step, so that their solves with a factor form one block."""
+    poles, systems = plan_poles(operator)[0], operator.systems
+    with progress_bar(operator, "krylov", None) as bar:
+        for step in range(MAX_DIMENSION):
+            active = [iterate for iterate in iterates if not iterate.excess <= 1]
+            if not active:
+                return
+            pole = poles[step % len(poles)]
+            loads = np.array([iterate.space.next_load(pole) for iterate in active])
+            # The smaller the error is, the less a solve matters.
+            excess = min(max(iterate.excess for iterate in active), 1e16)
+            rtol = max(share / excess, EPS)
+            if pole.is_factored:
+                solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
+            else:
+                solutions, residuals = systems.solve_without_factor(pole.shift, loads, rtol)
+            for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
+                iterate.space.extend(pole, solution, residual)
+                iterate.assess()
+            bar.update(len(active))
+    raise SolveError(
+        f"The Krylov iteration did not converge in {MAX_DIMENSION} steps. For a power, use "
+        "strategy='recurrence'; for evaluate, use a function that is smooth on the spectrum; "
+        "or raise rtol."
+    )

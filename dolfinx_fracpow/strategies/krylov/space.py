@@ -1,0 +1,78 @@
+"""The rational Krylov space of one vector, and the pencil projected onto it."""
+
+import numpy as np
+
+from ...errors import OperatorError
+from ...linalg.parallel import EPS, Array, components
+from ...rational.function import Reals
+from ...shifted.inner_solver import NOT_DEFINITE
+from ...spectrum.operator import Operator
+from .basis import Basis
+from .bound import ErrorBound
+from .planning import Pole
+
+
+class KrylovSpace:
+    """An M-orthonormal basis Q that starts from a unit vector, with QᴴKQ and the error bound."""
+
+    def __init__(self, operator: Operator, start: Array, grid: Reals) -> None:
+        self._operator, self._grid = operator, grid
+        pencil, spectrum = operator.pencil, operator.spectrum
+        self.basis = Basis(pencil, lambda x: pencil.M @ x, start.dtype)
+        self.bound = ErrorBound(grid, start.dtype)
+        self.is_invariant = False
+        # QᴴKQ has errors of ε λ_max. Where those would show, keep its Cholesky factor instead,
+        # from a second basis that is K-orthonormal: its errors are only ε √λ_max.
+        needs_factor = EPS * spectrum.upper / spectrum.lowest > 0.05 * operator.settings.rtol
+        self._energy = Basis(pencil, lambda x: pencil.K @ x, start.dtype) if needs_factor else None
+        self._triangle: Array = np.zeros((0, 0), start.dtype)
+        self._rayleigh = 0.0
+        self.basis.append(start)
+        self._project_newest()
+
+    def _project_newest(self) -> None:
+        pencil, Q = self._operator.pencil, self.basis.vectors
+        self._K_newest = pencil.K @ Q[-1]
+        if self._energy is None:
+            row = components(pencil.comm, Q, self._K_newest).conj()
+            self._rayleigh = row[-1].real
+        else:
+            row = self._energy.append(Q[-1]).conj()
+            self._rayleigh = np.linalg.norm(row) ** 2
+        if not row[-1].real > 0:
+            raise OperatorError(NOT_DEFINITE)
+        self._triangle = np.pad(self._triangle, (0, 1))
+        self._triangle[-1] = row
+
+    def next_load(self, pole: Pole) -> Array:
+        """Return the right-hand side of the next shifted solve."""
+        if pole.is_factored:
+            return self.basis.weighted_last
+        # A large shift barely turns a smooth vector; solve for the turn alone.
+        return self._K_newest - self._rayleigh * self.basis.weighted_last
+
+    def extend(self, pole: Pole, solution: Array, residual: float) -> None:
+        """Add the solution for ``next_load``, whose residual has the given size."""
+        column = self.basis.append(solution)
+        if column[-1] == 0:
+            self.is_invariant = True
+            return
+        resolvent = 1 / (self._grid + pole.shift)
+        multiplier = resolvent if pole.is_factored else (self._grid - self._rayleigh) * resolvent
+        self.bound.extend(
+            multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent
+        )
+        self._project_newest()
+
+    def ritz_pairs(self) -> tuple[Reals, Array, float]:
+        """Return the Ritz values, their vectors' coordinates, and their relative round-off."""
+        if self._energy is None:
+            values, vectors = np.linalg.eigh(self._triangle, UPLO="L")
+            round_off = EPS * values[-1] / values[0]
+        else:
+            vectors, roots, _ = np.linalg.svd(self._triangle)
+            values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
+            round_off = 2 * EPS * roots[0] / roots[-1]
+        if not values[0] >= 0.9 * self._operator.spectrum.lower:
+            raise OperatorError(f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}")
+        return values, vectors, round_off

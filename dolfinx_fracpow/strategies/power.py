@@ -1,0 +1,154 @@
+"""A^-α to a tolerance: the scheme, the choice of strategy, and the error budget."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..accuracy.outcome import Outcome
+from ..accuracy.round_off import NOISE_ROOM, noise, normalise, outside_null_space
+from ..linalg.parallel import EPS, Array
+from ..rational.approximation import approximate_power
+from ..rational.function import RationalFunction, Reals
+from ..rational.schemes import Scheme
+from ..shifted.systems import Keep
+from ..spectrum.operator import Operator
+from .krylov.iteration import MAX_DIMENSION, apply_krylov
+from .krylov.planning import costs, plan_poles
+from .recurrence import apply_recurrence
+
+_ATTEMPTS = 3
+# Block back-solves gain little beyond this, and each load has a Krylov basis of its own.
+_BLOCK = 8
+
+
+class Power:
+    """Applies A^-α for one real α."""
+
+    def __init__(
+        self, operator: Operator, alpha: float, scheme: Scheme, strategy: str, is_reused: bool
+    ) -> None:
+        self._operator, self._alpha = operator, alpha
+        self._rtol, spectrum = operator.settings.rtol, operator.spectrum
+        self._round_off = abs(alpha) * spectrum.round_off
+        self.scheme, self.strategy = scheme, "recurrence" if strategy == "auto" else strategy
+        # Asked for by name, the recurrence holds one factor until it sees a second solve coming.
+        is_reused = is_reused or operator.settings.factor_memory is not None
+        streams = strategy == "recurrence" and not is_reused
+        self._keep = Keep.NO if streams else Keep.IF_IT_FITS
+        if operator.pencil.rank == 0:
+            return
+        budget = max(0.9 * self._rtol - self._round_off, 0.1 * self._rtol, 20 * EPS)
+        self._approximation = approximate_power(
+            scheme, alpha, spectrum.lower, spectrum.upper, budget
+        )
+        self.scheme = self._approximation.scheme
+        left = self._rtol - self._approximation.error - self._round_off
+        self._allowance = 0.7 * max(left, 0.1 * self._rtol)
+        if strategy == "auto" and self._krylov_is_better():
+            self.strategy = "krylov"
+
+    def _exact(self, lam: Reals) -> Reals:
+        return lam**-self._alpha
+
+    def _krylov_is_better(self) -> bool:
+        operator, spectrum = self._operator, self._operator.spectrum
+        kappa = spectrum.upper / spectrum.lowest
+        round_off = 2 * EPS * math.sqrt(kappa)
+        if round_off > max(0.1 * self._rtol, spectrum.round_off):
+            return False
+        if 0.45 * math.log(1 / self._rtol) * kappa**0.1 > 0.5 * MAX_DIMENSION:
+            return False
+        cost, shifts = costs(operator), self._approximation.function.shifts.size
+        recurrence = shifts * (cost.factor + cost.solve) / operator.settings.shift_groups**0.5
+        return plan_poles(operator)[1] < recurrence
+
+    def apply(self, loads: Array) -> Outcome:
+        """Return A^-α M⁻¹ b for each row b of a block."""
+        operator = self._operator
+        loads, scales = normalise(operator, loads)
+        projected, remains = outside_null_space(operator, loads)
+        vectors, (scheme_error, other_error) = np.zeros_like(loads), np.zeros((2, len(loads)))
+        wanted = np.flatnonzero(remains)
+        if len(wanted) > _BLOCK:
+            self._keep = Keep.IF_IT_FITS
+        run = self._by_krylov if self.strategy == "krylov" else self._by_recurrence
+        for start in range(0, len(wanted), _BLOCK):
+            rows = wanted[start : start + _BLOCK]
+            outcome = run(projected[rows])
+            vectors[rows] = outcome.vectors * scales[rows, None]
+            floor = noise(operator, self._exact, loads[rows]) / operator.pencil.norm(
+                outcome.vectors
+            )
+            scheme_error[rows], other_error[rows] = (
+                outcome.scheme_error,
+                outcome.other_error + floor,
+            )
+        self._keep = Keep.IF_IT_FITS
+        return Outcome(vectors, scheme_error, other_error)
+
+    def _by_recurrence(self, loads: Array) -> Outcome:
+        function, error = self._approximation.function, self._approximation.error
+        vectors, inexactness = self._recurrence_within(function, loads, self._allowance)
+        accumulated = EPS * (len(function.constants) + math.sqrt(function.solves))
+        return Outcome(vectors, error, inexactness + self._round_off + accumulated)
+
+    def _recurrence_within(
+        self, function: RationalFunction, loads: Array, allowed: float
+    ) -> tuple[Array, float]:
+        """Run the recurrence with inner solves tight enough to add no more than ``allowed``."""
+        operator, spectrum = self._operator, self._operator.spectrum
+        # A residual may lie at the low end, where the solves amplify most, and the load higher up.
+        amplification = (spectrum.upper / spectrum.lower) ** (0.3 * min(abs(self._alpha), 2))
+        rtol = 0.3 * allowed / (amplification * (len(function.constants) + abs(function.power) + 1))
+        previous = math.inf
+        for _ in range(_ATTEMPTS):
+            vectors, errors = apply_recurrence(
+                operator, function, loads, max(rtol, EPS), self._keep
+            )
+            inexactness = float(np.max(errors / operator.pencil.norm(vectors)))
+            if inexactness <= allowed or inexactness > 0.5 * previous or rtol <= EPS:
+                break
+            rtol, previous = rtol * 0.3 * allowed / inexactness, inexactness
+        return vectors, inexactness
+
+    def _by_krylov(self, loads: Array) -> Outcome:
+        """Project only the fraction of the power, so that ``apply`` amplifies its error least."""
+        operator, whole = self._operator, math.trunc(self._alpha)
+        if whole == self._alpha:
+            return self._by_recurrence(loads)
+        function = self._approximation.function
+        fraction = replace(function, power=function.power + whole)
+        products = RationalFunction(power=max(-whole, 0))
+        block = apply_recurrence(operator, products, loads, None, Keep.NO)[0]
+        if whole > 0:
+            return self._krylov_then_solves(fraction, whole, block)
+        round_off = -whole * operator.spectrum.round_off
+        rtol = max(NOISE_ROOM * self._rtol - round_off, 0.5 * self._rtol)
+        results = apply_krylov(
+            operator, [fraction], block, rtol, reference=lambda lam: lam ** (whole - self._alpha)
+        )
+        return Outcome(
+            np.array([result.vectors[0] for result in results]),
+            np.array([result.scheme_error[0] for result in results]),
+            np.array([result.bound[0] + result.round_off[0] for result in results]) + round_off,
+        )
+
+    def _krylov_then_solves(self, fraction: RationalFunction, whole: int, block: Array) -> Outcome:
+        operator, pencil = self._operator, self._operator.pencil
+        solves, gain = RationalFunction(power=-whole), operator.spectrum.lower**-whole
+        rtol = 0.4 * self._allowance / 2**whole
+        for _ in range(_ATTEMPTS):
+            results = apply_krylov(operator, [fraction], block, rtol)
+            middle = np.array([result.vectors[0] for result in results])
+            vectors, inexactness = self._recurrence_within(
+                solves, pencil.M @ middle, 0.2 * self._allowance
+            )
+            # The Krylov error may lie at the low end, where the solves amplify it most.
+            errors = gain * pencil.norm(middle) * [result.bound[0] for result in results]
+            bound = float(np.max(errors / pencil.norm(vectors)))
+            if bound <= 0.8 * self._allowance or rtol <= EPS:
+                break
+            rtol *= 0.4 * self._allowance / bound
+        round_off = self._round_off + max(result.round_off[0] for result in results)
+        return Outcome(vectors, self._approximation.error, bound + inexactness + round_off)

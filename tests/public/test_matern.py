@@ -1,0 +1,185 @@
+"""Matérn fields against the covariance formulas."""
+
+from support.meshes import interval, sphere, zero_on_boundary
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from scipy.special import eval_legendre, gamma, kv
+
+from dolfinx_fracpow import ArgumentError, MaternField
+from dolfinx_fracpow.fem.white_noise import WhiteNoise
+from helpers import COMM, constant, form, square_space
+from reference import Dense, gather, values
+
+
+def matern(r, nu, length):
+    s = np.maximum(np.sqrt(2 * nu) * r / length, 1e-12)
+    return 2 ** (1 - nu) / gamma(nu) * s**nu * kv(nu, s)
+
+
+def eta_squared(nu, length, d):
+    return (4 * np.pi) ** (d / 2) * (2 * nu / length**2) ** nu * gamma(nu + d / 2) / gamma(nu)
+
+
+def points(V):
+    return np.column_stack([gather(V, column) for column in V.tabulate_dof_coordinates().T])
+
+
+def draw(field, count):
+    return np.array([values(field.sample()).real for _ in range(count)])
+
+
+def exact_covariance(field, monkeypatch):
+    """A sample is linear in the normals, so unit vectors in their place give its square root."""
+    shape = field._noise.normals(0).shape
+    sizes = COMM.allgather(shape[0] * shape[1])
+    positions = sum(sizes[: COMM.rank]) + np.arange(sizes[COMM.rank]).reshape(shape)
+    units = (1.0 * (positions == index) for index in range(sum(sizes)))
+    monkeypatch.setattr(WhiteNoise, "normals", lambda self, key: next(units))
+    root = draw(field, sum(sizes))
+    return root.T @ root
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"), [("triangle", 1), ("triangle", 3), ("quadrilateral", 2)]
+)
+def test_the_covariance_is_exact_on_a_tiny_mesh(cell, degree, monkeypatch):
+    V = square_space(2, ("Lagrange", degree), cell_type=getattr(mesh.CellType, cell))
+    V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 1] ** 2
+    nu, length, sigma = 0.8, 0.7, 3.0
+    with MaternField(V, nu, length, sigma=sigma, rtol=1e-9) as field:
+        covariance = exact_covariance(field, monkeypatch)
+    dense = Dense(form(V, 1.0, 2 * nu / length**2))
+    variances = sigma**2 * eta_squared(nu, length, 2) * dense.eigenvalues ** -(nu + 1)
+    np.testing.assert_allclose(
+        covariance, (dense.modes * variances) @ dense.modes.T, rtol=0, atol=1e-8 * covariance.max()
+    )
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.0, 2.2])
+@pytest.mark.parametrize("robin", [False, True])
+def test_the_formula_and_the_boundary_in_1d(nu, robin, monkeypatch):
+    V = fem.functionspace(interval(np.linspace(0, 1, 81)), ("Lagrange", 1))
+    with MaternField(V, nu, 0.15, robin=robin, rtol=1e-3) as field:
+        covariance = exact_covariance(field, monkeypatch)
+    x = points(V)[:, 0]
+    row = covariance[np.argmin(abs(x - 0.5))]
+    near = abs(x - 0.5) < 0.25
+    np.testing.assert_allclose(row[near], matern(abs(x - 0.5), nu, 0.15)[near], atol=0.02)
+    variance = np.diag(covariance)
+    if robin:
+        assert np.abs(variance - 1).max() < 0.15
+    else:
+        assert variance[np.argmin(x)] == pytest.approx(2, rel=0.03)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_robin_needs_ghosts_in_1d():
+    domain = mesh.create_unit_interval(COMM, 12, ghost_mode=mesh.GhostMode.none)
+    with pytest.raises(ArgumentError, match="shared_facet"):
+        MaternField(fem.functionspace(domain, ("Lagrange", 1)), 1, 0.2, robin=True)
+
+
+def assert_sample_covariance(samples, distances, expected, radii, tolerance):
+    products = samples.T @ samples / len(samples)
+    for radius in radii:
+        pairs = abs(distances - radius) <= 0.1 * radius
+        assert products[pairs].mean() == pytest.approx(
+            expected(distances[pairs]).mean(), abs=tolerance
+        )
+
+
+def test_the_formula_in_2d():
+    V = square_space(48)
+    with MaternField(V, 1.5, 0.1, seed=1, rtol=1e-2) as field:
+        samples = draw(field, 150)
+    inside = np.abs(points(V)[:, :2] - 0.5).max(axis=1) < 0.3
+    x = points(V)[inside]
+    distances = np.linalg.norm(x[:, None] - x, axis=2)
+    assert_sample_covariance(
+        samples[:, inside], distances, lambda r: matern(r, 1.5, 0.1), [0, 0.06, 0.12, 0.25], 0.06
+    )
+
+
+def test_the_series_on_the_sphere():
+    V, nu, length = fem.functionspace(sphere(4), ("Lagrange", 1)), 1.5, 0.5
+    with MaternField(V, nu, length, seed=2, rtol=1e-2) as field:
+        samples = draw(field, 150)
+    x, degrees = points(V), np.arange(200)
+    spectrum = eta_squared(nu, length, 2) * (2 * nu / length**2 + degrees * (degrees + 1)) ** -(
+        nu + 1
+    )
+    table = np.linspace(0, 2, 400)
+    series = (
+        eval_legendre(degrees, 1 - table[:, None] ** 2 / 2)
+        @ (spectrum * (2 * degrees + 1))
+        / (4 * np.pi)
+    )
+    distances = np.linalg.norm(x[:, None] - x, axis=2)
+    assert_sample_covariance(
+        samples, distances, lambda r: np.interp(r, table, series), [0, 0.3, 0.6, 1.2], 0.06
+    )
+
+
+@pytest.mark.parametrize("kind", ["square", "refined", "cube"])
+def test_a_seed_gives_one_field_on_any_ranks(kind):
+    def second_sample(comm):
+        domain = (
+            mesh.create_unit_cube(comm, 3, 3, 3)
+            if kind == "cube"
+            else mesh.create_unit_square(comm, 4, 4)
+        )
+        if kind == "refined":
+            domain.topology.create_entities(1)
+            domain = mesh.refine(domain)[0]
+        V = fem.functionspace(domain, ("Lagrange", 3 if kind == "square" else 1))
+        with MaternField(V, 0.7, 0.3, seed=5) as field:
+            return draw(field, 2)[1][np.argsort(points(V) @ [1, np.pi, np.e**3])]
+
+    np.testing.assert_allclose(second_sample(COMM), second_sample(MPI.COMM_SELF), atol=1e-10)
+
+
+def test_samples_differ_factor_nothing_and_can_be_repeated():
+    V = square_space(8)
+    with MaternField(V, 1.3, 0.3) as field:
+        first = draw(field, 2)
+    assert field.info.factorizations == 0
+    assert np.abs(first[0] - first[1]).max() > 0.1
+    with MaternField(V, 1.3, 0.3, seed=field.seed) as again:
+        np.testing.assert_allclose(draw(again, 2), first, atol=1e-12)
+
+
+def test_dirichlet_values_set_the_mean():
+    V = square_space(6)
+    bc = fem.dirichletbc(constant(V.mesh, 4), zero_on_boundary(V).dof_indices()[0].copy(), V)
+    with MaternField(V, 1.0, 0.5, sigma=1e-12, bcs=[bc]) as field:
+        u = field.sample()
+    dense = Dense(form(V, 1.0, 8.0), [bc])
+    assert dense.error(u, dense.lifting()) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"nu": 0},
+        {"nu": 1e3},
+        {"length_scale": -1},
+        {"sigma": np.inf},
+        {"seed": -1},
+        {"robin": 0.5},
+        {"V": None},
+    ],
+    ids=str,
+)
+def test_bad_arguments(keywords):
+    with pytest.raises(ArgumentError):
+        MaternField(**({"V": square_space(3), "nu": 1, "length_scale": 1} | keywords))
+
+
+@pytest.mark.parametrize("element", [("DG", 1), ("Lagrange", 1, (2,)), ("N1curl", 1)], ids=str)
+def test_other_spaces_are_refused(element):
+    with pytest.raises(ArgumentError, match="scalar Lagrange"):
+        MaternField(square_space(3, element), 1, 1)

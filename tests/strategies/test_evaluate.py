@@ -1,0 +1,106 @@
+"""Other functions of A."""
+
+from support.meshes import zero_on_boundary
+
+import cases
+import numpy as np
+import pytest
+from dolfinx import fem
+
+from dolfinx_fracpow import AccuracyWarning, ArgumentError, FractionalSolver, SolveError
+from dolfinx_fracpow.strategies.krylov import iteration
+from helpers import AMG, COMM, assert_meets, form, rough, square_space, standard, standard_solver
+from reference import Dense, values
+
+FUNCTIONS = {
+    "heat": lambda lam: np.exp(-0.1 * lam**0.7),
+    "late heat": lambda lam: np.exp(-15 * lam),
+    "implicit step": lambda lam: 1 / (1 + 0.01 * lam**0.4),
+    "derivative": lambda lam: -np.log(lam) * lam**-0.5,
+    "wave": lambda lam: np.cos(0.2 * np.sqrt(lam)),
+    "infinite just below the spectrum": lambda lam: np.log(
+        lam / standard().dense.eigenvalues[0] - 0.9
+    ),
+    "growing": lambda lam: lam**0.9,
+    "constant": lambda lam: 2.0 + 0 * lam,
+}
+
+
+@pytest.mark.parametrize("options", [None, AMG], ids=["direct", "amg"])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_against_a_dense_reference(name, options):
+    p, g = standard(), FUNCTIONS[name]
+    with standard_solver(petsc_options=options) as solver:
+        u = solver.evaluate(g, p.f)
+    assert_meets(solver, p.dense.error(u, p.dense.function(g, p.f)))
+
+
+def test_twenty_powers_share_one_space():
+    p = standard()
+    powers = [lambda lam, alpha=alpha: lam**-alpha for alpha in np.linspace(0.05, 1, 20)]
+    with standard_solver() as solver:
+        results = solver.evaluate(powers, p.f)
+        for g, u in zip(powers, results, strict=True):
+            assert_meets(solver, p.dense.error(u, p.dense.function(g, p.f)))
+        solver.evaluate(powers, p.f)
+        together = solver.info
+        alone = []
+        for g in powers:
+            solver.evaluate(g, p.f)
+            alone.append(solver.info.solves)
+    assert together.solves <= max(alone) + 2
+    assert together.factorizations == 0
+
+
+def test_trivial_requests():
+    with standard_solver() as solver:
+        assert solver.evaluate([], 1) == []
+        assert not values(solver.evaluate(lambda lam: 0, 1)).any()
+        assert not values(solver.evaluate(np.sqrt, 0)).any()
+
+
+def test_the_null_space_takes_g_of_zero_if_that_is_finite():
+    a, keywords = cases.floating()
+    whole, complement = Dense(a), Dense(a, nullity=1)
+    f = rough(whole.V)
+    f.x.array[:] += 1
+    functions = [lambda lam: np.exp(-0.1 * lam), lambda lam: lam**-0.5]
+    with FractionalSolver(a, 0.5, **keywords) as solver:
+        heat, power = solver.evaluate(functions, f)
+    assert whole.error(heat, whole.function(functions[0], f)) < 1e-8
+    assert complement.error(power, complement.function(functions[1], f)) < 1e-8
+
+
+def test_a_result_lost_in_round_off_is_reported():
+    p = standard()
+    with standard_solver() as solver, pytest.warns(AccuracyWarning):
+        solver.evaluate(lambda lam: np.exp(-lam), p.dense.as_function(p.dense.modes[:, 3]))
+
+
+def test_bad_functions():
+    with standard_solver() as solver:
+        for g, cause in [
+            (lambda lam: np.log(lam - 100), "not finite"),
+            (lambda lam: lam * (np.nan if COMM.rank == 0 else 1), "not finite"),
+            (lambda lam: lam[:2], "same shape"),
+            (float, "NumPy"),
+            (0.5, "NumPy"),
+        ]:
+            with pytest.raises(ArgumentError, match=cause):
+                solver.evaluate(g, 1)
+
+
+def test_a_jump_in_g_does_not_converge(monkeypatch):
+    monkeypatch.setattr(iteration, "MAX_DIMENSION", 40)
+    with standard_solver() as solver, pytest.raises(SolveError, match="did not converge"):
+        solver.evaluate(lambda lam: lam < 1500, standard().f)
+
+
+def test_dirichlet_values_are_not_ignored():
+    V = square_space(4)
+    bc = fem.dirichletbc(rough(V), zero_on_boundary(V).dof_indices()[0].copy())
+    with (
+        FractionalSolver(form(V), 0.5, bcs=[bc]) as solver,
+        pytest.raises(ArgumentError, match="zero Dirichlet"),
+    ):
+        solver.evaluate(np.sqrt, 1)
