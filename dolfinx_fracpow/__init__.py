@@ -1,6 +1,7 @@
 """Fractional powers of elliptic operators for FEniCSx. Only the names below are public."""
 
 from . import _requirements as _requirements
+from .adaptivity import solve_adaptively
 from .errors import (
     AccuracyWarning,
     ArgumentError,
@@ -9,9 +10,14 @@ from .errors import (
     OperatorError,
     SolveError,
 )
+from .evolution import FractionalEvolution
+from .fem.periodic import Periodic
 from .info import SolveInfo
+from .linalg.load import Load
 from .matern import MaternField
+from .mesh_error import MeshError
 from .preconditioner import FractionalPC, PCContext
+from .problem import FractionalProblem
 from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver
 
@@ -24,12 +30,18 @@ __all__ = [
     "ArgumentError",
     "FracpowError",
     "FracpowWarning",
+    "FractionalEvolution",
     "FractionalPC",
+    "FractionalProblem",
     "FractionalSolver",
+    "Load",
     "MaternField",
+    "MeshError",
     "Minimax",
     "OperatorError",
     "PCContext",
+    "Periodic",
     "SolveError",
     "SolveInfo",
+    "solve_adaptively",
 ]

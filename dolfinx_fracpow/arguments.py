@@ -38,6 +38,7 @@ def checked_settings(
     shift_groups: Any = 1,
     factor_memory: Any = None,
     progress: Any = False,
+    symmetric: Any = True,
 ) -> Settings:
     """Return the settings, after checking that they are valid and alike on all ranks."""
     with agreement(comm):
@@ -47,6 +48,8 @@ def checked_settings(
             raise ArgumentError(f"strategy is {strategy!r}; pass one of {STRATEGIES}.")
         if progress not in (None, True, False):
             raise ArgumentError(f"progress is {progress!r}; pass True, False or None.")
+        if symmetric not in (True, False):
+            raise ArgumentError(f"symmetric is {symmetric!r}; pass True or False.")
         if factor_memory is not None:
             factor_memory = validation.real("factor_memory", factor_memory, 0)
         settings = Settings(
@@ -56,6 +59,7 @@ def checked_settings(
             spectrum=_spectrum(spectrum),
             delta=getattr(scheme, "delta", None),
             strategy=strategy,
+            symmetric=bool(symmetric),
             shift_groups=validation.whole("shift_groups", shift_groups, 1, comm.size),
         )
     require_same(comm, scheme=scheme, **vars(settings))

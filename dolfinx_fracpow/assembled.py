@@ -1,13 +1,13 @@
 """The assembled problem behind a public object, which all ranks build and free together."""
 
 import time
-import warnings
 
 import numpy as np
 from petsc4py import PETSc
 
 from .accuracy.outcome import Outcome
-from .errors import AccuracyWarning, FracpowError, SolveError
+from .accuracy.warning import warn_if_short
+from .errors import FracpowError, SolveError
 from .info import SolveInfo
 from .linalg.discretisation import Discretisation
 from .linalg.parallel import everywhere
@@ -60,7 +60,7 @@ class AssembledProblem:
         start = time.perf_counter()
         self._release()
         try:
-            self._pencil = self.discretisation.assemble()
+            self._pencil = self.discretisation.assemble(Pencil)
             self._operator = definite_operator(self._pencil, self.settings)
         except BaseException:
             self._release()
@@ -87,19 +87,10 @@ class AssembledProblem:
         operator.trim()
         if not everywhere(self.discretisation.comm, np.isfinite(outcome.vectors)):
             raise SolveError("The result overflows double precision; rescale f or the form.")
-        scheme_error, other_error = outcome.largest_error()
-        error = scheme_error + other_error
+        error = sum(outcome.largest_error())
         scheme, strategy = (power.scheme, power.strategy) if power else (None, "krylov")
         self.record(scheme, strategy, operator.take_work(), error, start)
-        # A scheme that misses rtol with the user's own parameters is no surprise to them.
-        is_intended = scheme_error > max(0.9 * rtol, other_error)
-        if not (error <= rtol or is_intended):
-            warnings.warn(
-                f"Round-off may put the error at {error:.1e}, above rtol = {rtol:.1e}. Raise rtol, "
-                "or reduce the contrast in the coefficients or the size of the exponent.",
-                AccuracyWarning,
-                stacklevel=2 + depth,
-            )
+        warn_if_short(outcome, rtol, depth + 1)
 
     def record(
         self, scheme: Scheme | None, strategy: str, work: Work, error: float, start: float

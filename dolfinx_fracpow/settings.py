@@ -15,4 +15,5 @@ class Settings:
     strategy: str = "recurrence"
     shift_groups: int = 1
     factor_memory: float | None = None
+    symmetric: bool = True
     progress: bool | None = False

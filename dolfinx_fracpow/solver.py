@@ -13,19 +13,25 @@ from .errors import ArgumentError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
 from .fem.types import (
+    Constant,
+    Constraints,
     DirichletBC,
     EntityMaps,
     Form,
+    Function,
     Mass,
     NullSpace,
     RightHandSide,
     Solution,
 )
+from .gradient import gradient
 from .lifetime import OperatorHolder
 from .linalg.discretisation import Discretisation
+from .linalg.load import Load
 from .linalg.matrix_discretisation import MatrixDiscretisation
 from .linalg.parallel import Array, agreement, require_same
 from .linalg.shell import shell_matrix
+from .mesh_error import MeshError, estimate_error
 from .rational.schemes import GRM, Minimax, Scheme
 from .strategies.evaluate import UserFunction, evaluate
 from .strategies.power import Power
@@ -46,6 +52,8 @@ class FractionalSolver(OperatorHolder):
         strategy: ``"recurrence"``, ``"krylov"``, or ``"auto"`` for the cheaper.
         spectrum: Bounds ``(lower, upper)`` of the eigenvalues, used in place of estimates.
         nullspace: ``"constant"``, or functions that span the kernel of A.
+        constraints: ``Periodic(...)``, or a finalised ``dolfinx_mpc.MultiPointConstraint``.
+        symmetric: ``False`` admits any form whose Hermitian part is positive definite.
         shift_groups: The number of groups of ranks that share out the recurrence's shifts.
         factor_memory: The bytes on each rank for factors that are kept between solves.
         progress: Whether rank 0 shows a bar; ``None`` does for long work on a terminal.
@@ -68,6 +76,8 @@ class FractionalSolver(OperatorHolder):
         strategy: str = "auto",
         spectrum: tuple[float, float] | None = None,
         nullspace: NullSpace = None,
+        constraints: Constraints = None,
+        symmetric: bool = True,
         shift_groups: int = 1,
         factor_memory: float | None = None,
         progress: bool | None = None,
@@ -79,12 +89,13 @@ class FractionalSolver(OperatorHolder):
     ) -> None:
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
         self._start(
-            FormDiscretisation(a, bcs, mass, nullspace, compiler),
+            FormDiscretisation(a, bcs, mass, nullspace, compiler, constraints),
             alpha,
             scheme=scheme,
             rtol=rtol,
             strategy=strategy,
             spectrum=spectrum,
+            symmetric=symmetric,
             shift_groups=shift_groups,
             factor_memory=factor_memory,
             progress=progress,
@@ -104,6 +115,7 @@ class FractionalSolver(OperatorHolder):
         strategy: str = "auto",
         spectrum: tuple[float, float] | None = None,
         nullspace: Literal["constant"] | Sequence[PETSc.Vec] | None = None,
+        symmetric: bool = True,
         shift_groups: int = 1,
         factor_memory: float | None = None,
         progress: bool | None = None,
@@ -122,6 +134,7 @@ class FractionalSolver(OperatorHolder):
             rtol=rtol,
             strategy=strategy,
             spectrum=spectrum,
+            symmetric=symmetric,
             shift_groups=shift_groups,
             factor_memory=factor_memory,
             progress=progress,
@@ -255,6 +268,29 @@ class FractionalSolver(OperatorHolder):
         self._assembled.conclude(outcome, None, start)
         results = [problem.output(x, None, False) for x in outcome.vectors]
         return results if is_list else results[0]
+
+    def estimate_error(self, f: RightHandSide, u: Function) -> MeshError:
+        """Return the relative L² error of u = ``solve(f)`` against the continuous problem."""
+        return estimate_error(self._assembled, self._alpha, f, u)
+
+    def gradient(
+        self,
+        f: RightHandSide,
+        dJ: Form | Load,
+        wrt: Sequence[Function | Constant | Literal["alpha"]],
+    ) -> list[Function | Array | float]:
+        """Return the derivatives of a functional J of ``solve(f)``.
+
+        Args:
+            f: One right-hand side, as for ``solve``.
+            dJ: ∂J/∂u, as a UFL linear form such as ``ufl.derivative(J, u)``, or a ``Load``.
+            wrt: Functions and constants that stand in ``a``, ``mass`` or ``f``, or ``"alpha"``.
+
+        Returns:
+            For a function, a ``Function`` in its space with the entries ∂J/∂c_i; for a constant,
+            an array of its shape; for α, a float.
+        """
+        return gradient(self._assembled, self._alpha, f, dJ, wrt)
 
     def matrix(self) -> PETSc.Mat:
         """Return M A^α as a shell matrix in the layout of the function space.

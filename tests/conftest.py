@@ -12,6 +12,16 @@ def strategy(request):
     return request.param
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
 def pytest_configure(config):
     # Not in pyproject.toml, where naming the class would start MPI before `support` has run.
     config.addinivalue_line("filterwarnings", "error::dolfinx_fracpow.FracpowWarning")

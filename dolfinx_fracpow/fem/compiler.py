@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
@@ -48,3 +49,9 @@ class Compiler:
                 f"DOLFINx could not compile {name}: {error}\nCheck the form; one that draws on "
                 "a second mesh needs entity_maps."
             ) from error
+
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
+        """Assemble a compiled bilinear form, with no condition."""
+        mat = assemble_matrix(form)
+        mat.assemble()
+        return mat

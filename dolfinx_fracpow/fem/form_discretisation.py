@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from ..errors import ArgumentError, OperatorError
@@ -28,22 +27,31 @@ def _is_p1(V: fem.FunctionSpace) -> bool:
 class FormDiscretisation:
     """Assembles forms on the free dofs, where no Dirichlet row plants a false eigenvalue."""
 
-    def __init__(self, a: Any, bcs: Any, mass: Any, nullspace: Any, compiler: Compiler) -> None:
+    def __init__(
+        self,
+        a: Any,
+        bcs: Any,
+        mass: Any,
+        nullspace: Any,
+        compiler: Compiler,
+        constraints: Any = None,
+    ) -> None:
         self.V = V = checks.space_of(a, "a")
         self.comm = V.mesh.comm
-        self._nullspace = nullspace
-        self._is_lumped = isinstance(mass, str) and mass == "lumped"
+        self.nullspace = nullspace
+        self.is_lumped = isinstance(mass, str) and mass == "lumped"
         # Each cell's P1 mass matrix is at least half its diagonal, and so is their sum.
         is_plain = mass is None and not compiler.form_compiler_options
         self._mass_bound = 0.5 if is_plain and _is_p1(V) else None
         with agreement(self.comm):
-            self._bcs = checks.conditions(bcs, V)
-            if mass is None or self._is_lumped:
+            self.bcs = checks.conditions(bcs, V)
+            if mass is None or self.is_lumped:
                 mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
             elif isinstance(mass, str):
                 raise ArgumentError(f"mass is {mass!r}; pass 'lumped' or a UFL bilinear form.")
             elif not checks.same_space(checks.space_of(mass, "mass"), V):
                 raise ArgumentError("mass is on another function space than a; use one for both.")
+        self.a, self.mass, self.compiler, self.constraints = a, mass, compiler, constraints
         self._a, self._mass = compiler(a, "a"), compiler(mass, "mass")
         self._loads = LoadAssembler(V, mass, compiler)
 
@@ -52,28 +60,23 @@ class FormDiscretisation:
         self._offset = index_map.local_range[0] * block_size
         self._ghosts = index_map.num_ghosts * block_size
         is_fixed = np.zeros(self.owned, bool)
-        for bc in self._bcs:
+        for bc in self.bcs:
             dofs, first_ghost = bc.dof_indices()
             is_fixed[dofs[:first_ghost]] = True
         self.free, self._fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
 
-    def assemble(self) -> Pencil:
+    def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a new pencil, from the present values of the coefficients."""
         null = self._null_vectors()
         self.destroy()
-        K = self._split(self._matrix(self._a))
-        M = self._split(self._lumped_mass() if self._is_lumped else self._matrix(self._mass))
-        return Pencil(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
-
-    def _matrix(self, form: fem.Form) -> PETSc.Mat:
-        mat = assemble_matrix(form)
-        mat.assemble()
-        return mat
+        K = self._split(self.compiler.matrix(self._a))
+        M = self._split(self._lumped_mass() if self.is_lumped else self.compiler.matrix(self._mass))
+        return kind(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
 
     def _lumped_mass(self) -> PETSc.Mat:
-        consistent = Matrix(self._matrix(self._mass))
+        consistent = Matrix(self.compiler.matrix(self._mass))
         row_sums, diagonal = (consistent @ np.ones(self.owned)).real, consistent.diagonal()
         consistent.destroy()
         if not everywhere(self.comm, row_sums > 1e-8 * diagonal):
@@ -83,22 +86,37 @@ class FormDiscretisation:
             )
         return diagonal_matrix(row_sums, self.comm)
 
+    def _index_set(self, dofs: Array) -> PETSc.IS:
+        return PETSc.IS().createGeneral((dofs + self._offset).astype(PETSc.IntType), self.comm)
+
     def _split(self, whole: PETSc.Mat) -> PETSc.Mat:
-        free, fixed = (
-            PETSc.IS().createGeneral((dofs + self._offset).astype(PETSc.IntType), self.comm)
-            for dofs in (self.free, self._fixed)
-        )
+        free, fixed = self._index_set(self.free), self._index_set(self._fixed)
         self._couplings.append(Matrix(whole.createSubMatrix(free, fixed)))
-        block = whole.createSubMatrix(free, free)
+        block = self.restrict_matrix(whole)
         for temporary in (free, fixed, whole):
             temporary.destroy()
         return block
 
+    def restrict(self, load: Array) -> Array:
+        """Return the load on the free unknowns, from an assembled one with owned entries first."""
+        return np.asarray(load[self.free])
+
+    def restrict_matrix(self, whole: PETSc.Mat) -> PETSc.Mat:
+        """Return the matrix on the free unknowns, from one that was assembled with no condition."""
+        free = self._index_set(self.free)
+        block = whole.createSubMatrix(free, free)
+        free.destroy()
+        return block
+
+    def coefficients(self, u: fem.Function) -> Array:
+        """Return a function's values at the free unknowns."""
+        return np.asarray(u.x.array[self.free])
+
     def _null_vectors(self) -> Array | None:
-        if self._nullspace is None:
+        if self.nullspace is None:
             return None
         with agreement(self.comm):
-            items = nullspace_items(self._nullspace)
+            items = nullspace_items(self.nullspace)
             functions = [
                 checks.function_in(self.V, z, "An entry of nullspace") for z in items or []
             ]
@@ -119,7 +137,7 @@ class FormDiscretisation:
 
     def _boundary_values(self) -> Array:
         values = np.zeros(self.owned + self._ghosts, PETSc.ScalarType)
-        for bc in self._bcs:
+        for bc in self.bcs:
             bc.set(values)
         return values[self._fixed]
 
@@ -130,7 +148,7 @@ class FormDiscretisation:
         if everywhere(self.comm, is_in_space and np.can_cast(f.dtype, PETSc.ScalarType)):
             load, fixed = pencil.M @ f.x.array[self.free], fixed + f.x.array[self._fixed]
         else:
-            load = self._loads(f)[self.free]
+            load = self.restrict(self._loads(f))
         return np.asarray(load + self._couplings[1] @ fixed)
 
     def boundary_load(self) -> Array | None:

@@ -8,11 +8,16 @@ from petsc4py import PETSc
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ..linalg.load import Load
+from .periodic import Periodic
+
 __all__ = ["Constant", "DirichletBC", "Expr", "Form", "Function", "FunctionSpace"]
 
 # A solver from matrices takes and returns a Vec wherever one from forms has a Function.
 Solution: TypeAlias = Function | PETSc.Vec
-RightHandSide: TypeAlias = complex | Constant | Function | Expr | Form | PETSc.Vec
+RightHandSide: TypeAlias = complex | Constant | Function | Expr | Form | Load | PETSc.Vec
+# The other kind is a dolfinx_mpc.MultiPointConstraint, whose package is optional.
+Constraints: TypeAlias = Periodic | Any | None
 Mass: TypeAlias = Form | Literal["lumped"] | None
 # A sequence of EntityMap objects; in DOLFINx 0.9, a dictionary from meshes to arrays.
 EntityMaps: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None

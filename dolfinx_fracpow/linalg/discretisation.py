@@ -23,7 +23,7 @@ class Discretisation(Protocol):
     owned: int
     free: Array
 
-    def assemble(self) -> Pencil:
+    def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a new pencil, from the present state of the user's objects."""
 
     def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:

@@ -37,7 +37,7 @@ class MatrixDiscretisation:
                     "matrices with one layout for their rows and columns."
                 )
 
-    def assemble(self) -> Pencil:
+    def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a pencil of copies of the matrices."""
         null = None
         with agreement(self.comm):
@@ -52,7 +52,7 @@ class MatrixDiscretisation:
         else:
             M = self._M.convert("aij", PETSc.Mat())
         self._layout = self._layout or K.createVecRight()
-        return Pencil(K, M, null)
+        return kind(K, M, null)
 
     def _entries(self, vec: Any) -> Array:
         if not (isinstance(vec, PETSc.Vec) and vec and vec.getLocalSize() == self.owned):

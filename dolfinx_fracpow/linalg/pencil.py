@@ -36,6 +36,8 @@ class Pencil:
         mass_bound: A lower bound of the eigenvalues of M over its diagonal, if one is known.
     """
 
+    is_symmetric = True
+
     def __init__(
         self,
         K: PETSc.Mat,

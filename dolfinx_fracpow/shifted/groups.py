@@ -4,7 +4,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.parallel import Array, agreement, total
-from ..linalg.pencil import Pencil
 from ..rational.function import Reals
 from .systems import Keep, ShiftedSystems
 
@@ -47,7 +46,7 @@ class ShiftGroups:
         self._scatter = PETSc.Scatter().create(self._whole, rows, self._share, None)
         rows.destroy()
         null = self._spread(pencil.null_vectors) if len(pencil.null_vectors) else None
-        self._pencil = Pencil(K, M, null, pencil.dimension)
+        self._pencil = type(pencil)(K, M, null, pencil.dimension)
         self.systems = ShiftedSystems(self._pencil, parent.prefix, parent.options, parent.memory)
         self.systems.lowest_eigenvalue = parent.lowest_eigenvalue
 

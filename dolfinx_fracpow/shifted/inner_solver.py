@@ -37,11 +37,18 @@ class InnerSolver:
         weights: The diagonal of M; a residual r is measured as √Σ |r_i|²/weights_i.
         prefix: The options prefix of the KSP.
         options: The options of the KSP, without the prefix.
+        is_symmetric: If not, only the matrix's Hermitian part is positive definite.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, weights: Array, prefix: str, options: Mapping[str, object]
+        self,
+        mat: PETSc.Mat,
+        weights: Array,
+        prefix: str,
+        options: Mapping[str, object],
+        is_symmetric: bool = True,
     ) -> None:
+        self._is_symmetric = is_symmetric
         self.matrix = Matrix(mat)
         self.ksp: PETSc.KSP | None = None
         self.report: mumps.Report | None = None
@@ -55,7 +62,8 @@ class InnerSolver:
         """Factor the matrix, or build its preconditioner, reusing the symbolic analysis."""
         # In parallel, axpy with the same pattern leaves the matrix marked as unchanged.
         self.matrix.mat.assemble()
-        self.matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
+        if self._is_symmetric:
+            self.matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
         self._is_verified = False
         workspace = None
         for _ in range(_WORKSPACE_RETRIES + 1):
@@ -175,7 +183,7 @@ class InnerSolver:
             return self.ksp
         if self._cg is None:
             self._cg = self._new_ksp()
-            self._cg.setType("cg")
+            self._cg.setType("cg" if self._is_symmetric else "gmres")
             self._cg.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             self._cg.setPC(self.ksp.pc)
             self._cg.setTolerances(rtol=self.ksp.rtol, max_it=self.ksp.max_it)

@@ -138,7 +138,9 @@ class ShiftedSystems:
             self.release_scratch()
         if self._scratch is None:
             mat = without_zeros(K) if self._prunes and shift == 0 else self._assemble(shift)
-            self._scratch = InnerSolver(mat, self.pencil.M_diagonal, self.prefix, self.options)
+            self._scratch = InnerSolver(
+                mat, self.pencil.M_diagonal, self.prefix, self.options, self.pencil.is_symmetric
+            )
         else:
             structure = PETSc.Mat.Structure
             pattern = structure.SAME if self.pencil.same_pattern else structure.SUBSET

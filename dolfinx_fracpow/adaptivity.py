@@ -1,0 +1,5 @@
+"""Refinement to a tolerance."""
+
+
+def solve_adaptively() -> None:
+    """Solve, estimate, mark and refine."""

@@ -1,0 +1,5 @@
+"""Periodic conditions."""
+
+
+class Periodic:
+    """Identifies opposite sides of a mesh."""

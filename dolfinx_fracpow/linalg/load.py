@@ -1,0 +1,5 @@
+"""An assembled right-hand side."""
+
+
+class Load:
+    """Marks a vector as the load ∫ f φ_i."""
