@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from .accuracy.outcome import Outcome
 from .accuracy.warning import warn_if_short
-from .errors import FracpowError, SolveError
+from .errors import ArgumentError, FracpowError, SolveError
 from .info import SolveInfo
 from .linalg.discretisation import Discretisation
 from .linalg.parallel import everywhere
@@ -38,6 +38,14 @@ class AssembledProblem:
         """Raise after ``destroy``."""
         if self._discretisation is None:
             raise FracpowError("This object has been destroyed; make a new one.")
+
+    def require_symmetric(self, what: str) -> None:
+        """Refuse a feature that rests on real eigenvalues and orthogonal eigenvectors."""
+        if not self.settings.symmetric:
+            raise ArgumentError(
+                f"{what} needs a real symmetric form, and this solver was made with "
+                "symmetric=False. Use solve and apply, or a solver of the form's symmetric part."
+            )
 
     @property
     def discretisation(self) -> Discretisation:
