@@ -78,6 +78,13 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def non_negative(text: str) -> float:
+    """Convert a flag that takes zero or a positive number."""
+    if not 0 <= float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not zero or a positive number")
+    return float(text)
+
+
 def say(text: object = "") -> None:
     """Print on rank 0."""
     if COMM.rank == 0:

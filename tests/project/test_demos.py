@@ -1,8 +1,6 @@
 """Each demo at a small size, in this process, so that the parallel runs cover them too."""
 
 import re
-import runpy
-import sys
 from pathlib import Path
 
 from support.exact import integral
@@ -13,47 +11,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from matplotlib.image import imread
 
+from demo_output import assert_is_a_picture, rows
 from helpers import COMM, ROOT, form, run
 from reference import Dense
 
 MESHES = ROOT / "tests" / "meshes"
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
-
-
-@pytest.fixture
-def folder(tmp_path):
-    return COMM.bcast(tmp_path / "a folder")
-
-
-@pytest.fixture
-def demo(monkeypatch, capsys):
-    """Run a demo, and return rank 0's output; or its one line of error, if `fails`."""
-
-    def run_demo(name, *flags, fails=False):
-        monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, flags)])
-        status = 0
-        try:
-            runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
-        except SystemExit as stop:
-            status = stop.code
-        (output, errors), *others = COMM.allgather(tuple(capsys.readouterr()))
-        assert others == [("", "")] * (COMM.size - 1)
-        assert (status, len(errors.splitlines())) == ((2, 1) if fails else (0, 0)), errors
-        return errors if fails else output
-
-    return run_demo
-
-
-def rows(output, start):
-    """The numbers that follow `start` on each line that begins with it."""
-    tails = re.findall(rf"^(?:{start})\s(.*)", output, re.MULTILINE)
-    return np.array([re.findall(r"-?\d[\d.e+-]*", tail) for tail in tails], float)
-
-
-def assert_is_a_picture(path):
-    assert len(np.unique(imread(path)[..., 0])) > 50
 
 
 @pytest.mark.parametrize("name", DEMOS)
@@ -173,27 +137,6 @@ def test_emi(demo):
     assert np.all(np.abs(fractional - exact) <= 0.15 * exact)
     assert fractional.max() <= 42
     assert errors[0] / errors[1] == pytest.approx(4, abs=0.2)
-
-
-def test_time_evolution(demo, folder):
-    outputs = [
-        demo("time_evolution", "--cells", cells, "--steps", 8, "--output", folder).split("\n\n")
-        for cells in (16, 32)
-    ]
-    coarse, fine = (rows(diffusion, r"[\d.]+")[:, 0] for diffusion, _ in outputs)
-    np.testing.assert_allclose(coarse / fine, [4] * 4, rtol=0.15)
-    _, mixing, factorizations = rows(outputs[1][1], r"\d+").T
-    assert np.all(np.diff(mixing) < 0)
-    assert np.all(factorizations == factorizations[0])
-    assert (folder / "allen_cahn.xdmf").read_text().count("<Time ") == 9
-    assert_is_a_picture(folder / "time_evolution.png")
-
-
-def test_fit_alpha(demo):
-    output = demo("fit_alpha", "--cells", 12, "--alpha", 0.8, "--noise", 0.01)
-    exact, by_differences = rows(output, r"dJ/dα at 0.2, \D*")[:, 0]
-    assert exact == pytest.approx(by_differences, rel=1e-5)
-    assert rows(output, "fitted α").item() == pytest.approx(0.8, abs=2e-3)
 
 
 def test_random_fields(demo, folder):
