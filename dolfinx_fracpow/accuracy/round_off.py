@@ -6,16 +6,12 @@ import numpy as np
 
 from ..errors import ArgumentError
 from ..linalg.parallel import EPS, Array, everywhere, inner, largest
+from ..linalg.pencil import Pencil
 from ..rational.function import Reals, ScalarFunction, log_grid
-from ..spectrum.operator import Operator
-
-# The share of rtol that an iteration may use up; the rest is left for ``noise``.
-NOISE_ROOM = 0.97
 
 
-def normalise(operator: Operator, loads: Array) -> tuple[Array, Reals]:
+def normalise(pencil: Pencil, loads: Array) -> tuple[Array, Reals]:
     """Return the loads scaled by powers of two, so that no norm overflows, and the scales."""
-    pencil = operator.pencil
     if not everywhere(pencil.comm, np.isfinite(loads)):
         raise ArgumentError("The right-hand side holds NaN or inf; pass finite data.")
     peaks = [largest(pencil.comm, np.abs(load) / np.sqrt(pencil.M_diagonal)) for load in loads]
@@ -23,21 +19,21 @@ def normalise(operator: Operator, loads: Array) -> tuple[Array, Reals]:
     return loads / scales[:, None], scales
 
 
-def outside_null_space(operator: Operator, loads: Array) -> tuple[Array, Array]:
+def outside_null_space(pencil: Pencil, loads: Array) -> tuple[Array, Array]:
     """Return the loads less their part in the null space, and which have more than noise left."""
-    pencil = operator.pencil
     projected = pencil.project_load(pencil.project_load(loads))
     remains = pencil.load_size(projected) > 50 * EPS * pencil.load_size(loads)
     return projected, remains & (pencil.rank > 0)
 
 
-def noise(operator: Operator, function: ScalarFunction, loads: Array) -> Reals:
+def noise(
+    pencil: Pencil, ends: tuple[float, float], function: ScalarFunction, loads: Array
+) -> Reals:
     """Estimate the norm of g(A) times the rounding errors in the entries of each load.
 
     The error in one entry excites only eigenvalues up to about K_ii/M_ii.
     """
-    pencil, spectrum = operator.pencil, operator.spectrum
-    grid = log_grid(spectrum.lowest, spectrum.upper, 50)
+    grid = log_grid(*ends, 50)
     gains = np.maximum.accumulate(np.abs(function(grid)))
     if gains[-1] > gains[0]:
         local = np.interp(2 * pencil.K_diagonal / pencil.M_diagonal, grid, gains / gains[-1])

@@ -3,6 +3,7 @@
 import warnings
 
 from ..errors import AccuracyWarning
+from . import budget
 from .outcome import Outcome
 
 
@@ -11,7 +12,7 @@ def warn_if_short(outcome: Outcome, rtol: float, depth: int) -> None:
     scheme_error, other_error = outcome.largest_error()
     error = scheme_error + other_error
     # A scheme that misses rtol with the user's own parameters is no surprise to them.
-    is_intended = scheme_error > max(0.9 * rtol, other_error)
+    is_intended = scheme_error > max(budget.SCHEME * rtol, other_error)
     if not (error <= rtol or is_intended):
         warnings.warn(
             f"Round-off may put the error at {error:.1e}, above rtol = {rtol:.1e}. Raise rtol, "

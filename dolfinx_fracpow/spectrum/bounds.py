@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
-
+from ..accuracy.conditioning import NO_DIGITS_LEFT, eigenvalue_round_off
 from ..errors import ArgumentError, OperatorError, SolveError
 from ..linalg.lanczos import Lanczos, safe_lower_bound
-from ..linalg.parallel import EPS, Array, inner, largest
+from ..linalg.parallel import Array, largest
 from ..shifted.inner_solver import NOT_DEFINITE
 from ..shifted.mass import MassSolver
 from ..shifted.systems import Keep, ShiftedSystems
@@ -17,7 +17,6 @@ _STEPS_FOR_THE_TOP = 20
 _STEPS_TO_SHARPEN = 60
 # The room left round an end that the caller gave; certifying it exactly would take for ever.
 _PADDING = 1.02
-_NO_DIGITS_LEFT = 5e-3
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,9 @@ def find_spectrum(
         claims["The scheme's delta"] = delta
     lower, lowest = _low_end(systems, mass, unit, claims)
 
-    round_off = EPS * unit / (lowest * mass.lower)
-    if round_off > min(0.05 * rtol, _NO_DIGITS_LEFT):
-        round_off = min(round_off, EPS * _scaled_condition(systems))
-    if round_off > _NO_DIGITS_LEFT:
+    solve = partial(_solve_with_K, systems)
+    round_off = eigenvalue_round_off(pencil, lowest, mass.lower, rtol, solve)
+    if round_off > NO_DIGITS_LEFT:
         raise OperatorError(f"Its least eigenvalue is lost in round-off. {NOT_DEFINITE}")
     if claimed is not None:
         if claimed[1] < upper:
@@ -120,17 +118,6 @@ def _low_end(
         if lanczos.excludes(1 / (lower + shift)):
             return lower, lowest
     raise SolveError("The estimate of λ_min did not converge; use more accurate inner solves.")
-
-
-def _scaled_condition(systems: ShiftedSystems) -> float:
-    """Estimate λ_max(K⁻¹ diag K), which grading leaves small and a stiff inclusion does not."""
-    pencil, diagonal = systems.pencil, systems.pencil.K_diagonal
-    x = pencil.random_vector() * np.sqrt(pencil.M_diagonal / diagonal)
-    growth = 1.0
-    for _ in range(3):
-        x = _solve_with_K(systems, diagonal * x / math.sqrt(inner(pencil.comm, x, diagonal * x)))
-        growth = math.sqrt(inner(pencil.comm, x, diagonal * x))
-    return max(growth, 1.0)
 
 
 def _check_top(systems: ShiftedSystems, mass: MassSolver, unit: float, claimed: float) -> None:

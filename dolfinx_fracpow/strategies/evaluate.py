@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..accuracy import budget
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import NOISE_ROOM, noise, normalise, outside_null_space
+from ..accuracy.round_off import noise, normalise, outside_null_space
 from ..errors import ArgumentError
 from ..linalg.parallel import Array, agreement, everywhere
 from ..rational.function import Reals, ScalarFunction
@@ -65,17 +66,19 @@ def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array)
             g(np.geomspace(spectrum.lower, spectrum.upper, 100))
         if len(pencil.null_vectors):
             at_zero = np.concatenate([_values(g, np.zeros(1), load.dtype) for g in functions])
-    loads, (scale,) = normalise(operator, load[None])
+    loads, (scale,) = normalise(pencil, load[None])
     at_zero, null_part = np.where(np.isfinite(at_zero), at_zero, 0), pencil.null_part(loads[0])
     vectors = np.outer(at_zero, null_part)
-    projected, remains = outside_null_space(operator, loads)
+    projected, remains = outside_null_space(pencil, loads)
     if not remains[0]:
         return Outcome(scale * vectors)
 
     block = pencil.project(operator.mass.solve(projected))
-    (result,) = apply_krylov(operator, checked, block, NOISE_ROOM * operator.settings.rtol)
+    (result,) = apply_krylov(operator, checked, block, budget.KRYLOV * operator.settings.rtol)
     vectors += result.vectors
-    floors = np.concatenate([noise(operator, g, loads) for g in checked])
+    floors = np.concatenate(
+        [noise(pencil, (spectrum.lowest, spectrum.upper), g, loads) for g in checked]
+    )
     errors = (result.bound + result.round_off) * result.norms + floors
     norms = np.hypot(result.norms, np.abs(at_zero) * pencil.norm(null_part))
     return Outcome(scale * vectors, 0.0, float(np.max(errors / np.maximum(norms, 1e-300))))

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..accuracy import budget
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import NOISE_ROOM, noise, normalise, outside_null_space
+from ..accuracy.round_off import noise, normalise, outside_null_space
 from ..linalg.parallel import EPS, Array
 from ..rational.approximation import approximate_power
 from ..rational.function import RationalFunction, Reals
@@ -38,13 +39,13 @@ class Power:
         self._keep = Keep.NO if streams else Keep.IF_IT_FITS
         if operator.pencil.rank == 0:
             return
-        budget = max(0.9 * self._rtol - self._round_off, 0.1 * self._rtol, 20 * EPS)
+        allowed = budget.for_scheme(self._rtol, self._round_off)
         self._approximation = approximate_power(
-            scheme, alpha, spectrum.lower, spectrum.upper, budget
+            scheme, alpha, spectrum.lower, spectrum.upper, allowed
         )
         self.scheme = self._approximation.scheme
-        left = self._rtol - self._approximation.error - self._round_off
-        self._allowance = 0.7 * max(left, 0.1 * self._rtol)
+        spent = self._approximation.error + self._round_off
+        self._allowance = budget.for_inner_solves(self._rtol, spent)
         if strategy == "auto" and self._krylov_is_better():
             self.strategy = "krylov"
 
@@ -55,7 +56,7 @@ class Power:
         operator, spectrum = self._operator, self._operator.spectrum
         kappa = spectrum.upper / spectrum.lowest
         round_off = 2 * EPS * math.sqrt(kappa)
-        if round_off > max(0.1 * self._rtol, spectrum.round_off):
+        if round_off > max(budget.LEAST * self._rtol, spectrum.round_off):
             return False
         if 0.45 * math.log(1 / self._rtol) * kappa**0.1 > 0.5 * MAX_DIMENSION:
             return False
@@ -66,8 +67,8 @@ class Power:
     def apply(self, loads: Array) -> Outcome:
         """Return A^-α M⁻¹ b for each row b of a block."""
         operator = self._operator
-        loads, scales = normalise(operator, loads)
-        projected, remains = outside_null_space(operator, loads)
+        loads, scales = normalise(operator.pencil, loads)
+        projected, remains = outside_null_space(operator.pencil, loads)
         vectors, (scheme_error, other_error) = np.zeros_like(loads), np.zeros((2, len(loads)))
         wanted = np.flatnonzero(remains)
         if len(wanted) > _BLOCK:
@@ -77,7 +78,8 @@ class Power:
             rows = wanted[start : start + _BLOCK]
             outcome = run(projected[rows])
             vectors[rows] = outcome.vectors * scales[rows, None]
-            floor = noise(operator, self._exact, loads[rows]) / operator.pencil.norm(
+            ends = operator.spectrum.lowest, operator.spectrum.upper
+            floor = noise(operator.pencil, ends, self._exact, loads[rows]) / operator.pencil.norm(
                 outcome.vectors
             )
             scheme_error[rows], other_error[rows] = (
@@ -100,7 +102,8 @@ class Power:
         operator, spectrum = self._operator, self._operator.spectrum
         # A residual may lie at the low end, where the solves amplify most, and the load higher up.
         amplification = (spectrum.upper / spectrum.lower) ** (0.3 * min(abs(self._alpha), 2))
-        rtol = 0.3 * allowed / (amplification * (len(function.constants) + abs(function.power) + 1))
+        stages = len(function.constants) + abs(function.power) + 1
+        rtol = budget.INNER_AIM * allowed / (amplification * stages)
         previous = math.inf
         for _ in range(_ATTEMPTS):
             vectors, errors = apply_recurrence(
@@ -109,7 +112,7 @@ class Power:
             inexactness = float(np.max(errors / operator.pencil.norm(vectors)))
             if inexactness <= allowed or inexactness > 0.5 * previous or rtol <= EPS:
                 break
-            rtol, previous = rtol * 0.3 * allowed / inexactness, inexactness
+            rtol, previous = rtol * budget.INNER_AIM * allowed / inexactness, inexactness
         return vectors, inexactness
 
     def _by_krylov(self, loads: Array) -> Outcome:
@@ -124,7 +127,9 @@ class Power:
         if whole > 0:
             return self._krylov_then_solves(fraction, whole, block)
         round_off = -whole * operator.spectrum.round_off
-        rtol = max(NOISE_ROOM * self._rtol - round_off, 0.5 * self._rtol)
+        rtol = max(
+            budget.KRYLOV * self._rtol - round_off, budget.KRYLOV_AFTER_PRODUCTS * self._rtol
+        )
         results = apply_krylov(
             operator, [fraction], block, rtol, reference=lambda lam: lam ** (whole - self._alpha)
         )
@@ -137,18 +142,18 @@ class Power:
     def _krylov_then_solves(self, fraction: RationalFunction, whole: int, block: Array) -> Outcome:
         operator, pencil = self._operator, self._operator.pencil
         solves, gain = RationalFunction(power=-whole), operator.spectrum.lower**-whole
-        rtol = 0.4 * self._allowance / 2**whole
+        rtol = budget.KRYLOV_AIM * self._allowance / 2**whole
         for _ in range(_ATTEMPTS):
             results = apply_krylov(operator, [fraction], block, rtol)
             middle = np.array([result.vectors[0] for result in results])
             vectors, inexactness = self._recurrence_within(
-                solves, pencil.M @ middle, 0.2 * self._allowance
+                solves, pencil.M @ middle, budget.SOLVES_AFTER_KRYLOV * self._allowance
             )
             # The Krylov error may lie at the low end, where the solves amplify it most.
             errors = gain * pencil.norm(middle) * [result.bound[0] for result in results]
             bound = float(np.max(errors / pencil.norm(vectors)))
-            if bound <= 0.8 * self._allowance or rtol <= EPS:
+            if bound <= budget.KRYLOV_BEFORE_SOLVES * self._allowance or rtol <= EPS:
                 break
-            rtol *= 0.4 * self._allowance / bound
+            rtol *= budget.KRYLOV_AIM * self._allowance / bound
         round_off = self._round_off + max(result.round_off[0] for result in results)
         return Outcome(vectors, self._approximation.error, bound + inexactness + round_off)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...accuracy import budget
 from ...errors import SolveError
 from ...linalg.parallel import EPS, Array
 from ...rational.function import Reals, ScalarFunction, log_grid
@@ -16,8 +17,6 @@ from .planning import plan_poles
 from .space import KrylovSpace
 
 MAX_DIMENSION = 500
-# An inner residual may be this share of (the error allowed / the error so far).
-_INNER_SHARE = 0.002
 _ATTEMPTS = 3
 _SMALLEST = 1e-300
 
@@ -85,7 +84,7 @@ class _Iterate:
         self._gaps = np.zeros(len(norms))
         if task.outputs < len(norms):
             self._gaps = size(values - values[-1]) / norms[-1]
-        spent = np.minimum(self._gaps.max() + self._round_off, 0.9 * task.rtol)
+        spent = np.minimum(self._gaps.max() + self._round_off, (1 - budget.LEAST) * task.rtol)
         allowed = np.maximum(task.rtol - spent, 10 * EPS * peaks[:, 0] / norms)
 
         if space.is_invariant:
@@ -100,7 +99,7 @@ class _Iterate:
             self.inner_excess = float(np.max(inexactness / allowed))
             self._bounds += inexactness
             # More steps cannot undo the errors of earlier solves.
-            if self.inner_excess < 0.9:
+            if self.inner_excess < budget.KRYLOV_INEXACTNESS:
                 self.excess = float(np.max(self._bounds / allowed))
 
     def result(self, norm: float) -> Result:
@@ -130,14 +129,14 @@ def apply_krylov(
     task = _Task(everything, len(functions), grid, np.array([g(grid) for g in everything]), rtol)
     norms = operator.pencil.norm(block)
     # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
-    share = min(_INNER_SHARE, math.sqrt(lower / upper))
+    share = min(budget.KRYLOV_RESIDUAL, math.sqrt(lower / upper))
     for _ in range(_ATTEMPTS):
         iterates = [_Iterate(operator, task, start) for start in block]
         _converge(operator, iterates, share)
         inner_excess = max(iterate.inner_excess for iterate in iterates)
-        if all(iterate.inner_excess < 0.9 for iterate in iterates):
+        if all(iterate.inner_excess < budget.KRYLOV_INEXACTNESS for iterate in iterates):
             break
-        share *= 0.2 / inner_excess
+        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_excess
     return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...accuracy import budget
 from ...errors import OperatorError
 from ...linalg.parallel import EPS, Array, components
 from ...rational.function import Reals
@@ -23,7 +24,8 @@ class KrylovSpace:
         self.is_invariant = False
         # QᴴKQ has errors of ε λ_max. Where those would show, keep its Cholesky factor instead,
         # from a second basis that is K-orthonormal: its errors are only ε √λ_max.
-        needs_factor = EPS * spectrum.upper / spectrum.lowest > 0.05 * operator.settings.rtol
+        negligible = budget.NEGLIGIBLE * operator.settings.rtol
+        needs_factor = EPS * spectrum.upper / spectrum.lowest > negligible
         self._energy = Basis(pencil, lambda x: pencil.K @ x, start.dtype) if needs_factor else None
         self._triangle: Array = np.zeros((0, 0), start.dtype)
         self._rayleigh = 0.0

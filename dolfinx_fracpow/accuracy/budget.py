@@ -1,0 +1,46 @@
+"""How rtol is shared out. Each share is a fraction of the amount that its comment names.
+
+The error of a result is that of the scheme, plus that of the iterations (a Krylov space, inexact
+inner solves), plus round-off. Round-off cannot be bought down, so it is set aside first.
+"""
+
+from ..linalg.parallel import EPS
+
+# Of rtol, for the scheme: its cost grows only with the logarithm, but every digit that it leaves
+# would have to be paid for in each iteration too.
+SCHEME = 0.9
+# Of rtol, the least that a scheme or an iteration is asked for. Where round-off leaves less than
+# this, more work would not show in the result.
+LEAST = 0.1
+# The error below which no rational function can be evaluated, let alone fitted.
+SCHEME_FLOOR = 20 * EPS
+# Of what the scheme and round-off leave, for inexact solves. The rest is for the round-off that is
+# known only once the result is.
+INNER_SOLVES = 0.7
+# Of the allowance for inexact solves, what their tolerance aims at: a miss repeats every solve.
+INNER_AIM = 0.3
+# Of rtol, for a Krylov space with its own round-off. The rest is for the rounding of the load.
+KRYLOV = 0.97
+# Of rtol, the least for a Krylov space that follows products with A, whatever those may lose.
+KRYLOV_AFTER_PRODUCTS = 0.5
+# Of the allowance for inexact solves, where whole solves follow a Krylov space: what the space may
+# take, what it aims at, and what the solves may take.
+KRYLOV_BEFORE_SOLVES, KRYLOV_AIM, SOLVES_AFTER_KRYLOV = 0.8, 0.4, 0.2
+# Of (the error allowed / the error so far), the relative residual of a solve that extends a Krylov
+# space. The residuals of some tens of steps add up, and a function's slope amplifies them.
+KRYLOV_RESIDUAL = 0.002
+# Of the error allowed to a Krylov space, what its inexact solves may take before it is built
+# afresh, and what they then aim at.
+KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2
+# Of rtol, the round-off that is not worth a sharper estimate or a more stable method.
+NEGLIGIBLE = 0.05
+
+
+def for_scheme(rtol: float, round_off: float = 0.0) -> float:
+    """Return the error that a rational function may have."""
+    return max(SCHEME * rtol - round_off, LEAST * rtol, SCHEME_FLOOR)
+
+
+def for_inner_solves(rtol: float, spent: float) -> float:
+    """Return the error that inexact solves may add to what the scheme and round-off have spent."""
+    return INNER_SOLVES * max(rtol - spent, LEAST * rtol)
