@@ -11,11 +11,13 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement, everywhere
-from .checks import same_space
+from ..linalg.load import Load, owned_entries
+from ..linalg.parallel import Array, agreement, everywhere, require_same
+from .checks import function_in, same_space
 from .compiler import Compiler
 
 _REMEMBERED_FORMS = 8
+_COMPLEX_DATA = "f is complex but PETSc is real; solve for its two parts in turn."
 
 
 class LoadAssembler:
@@ -34,6 +36,13 @@ class LoadAssembler:
         comm = self._V.mesh.comm
         with agreement(comm):
             f = self._checked(f)
+        require_same(comm, whether_f_is_a_Load=isinstance(f, Load))
+        if isinstance(f, Load):
+            with agreement(comm):
+                entries = self._entries(f.b)
+            self._vector.array[:] = 0
+            self._vector.array[: len(entries)] = entries
+            return np.asarray(self._vector.array)
         form = next((form for known, form in self._compiled if known is f), None)
         if not everywhere(comm, form is not None):
             form = self._compile(f)
@@ -50,7 +59,29 @@ class LoadAssembler:
         # UFL drops the test function from a form that is identically zero.
         return self._compiler(f, "f") if f.arguments() else None
 
+    def _entries(self, b: Any) -> Array:
+        """Return the owned entries of the vector in a ``Load``."""
+        dofmap = self._V.dofmap
+        owned = dofmap.index_map.size_local * dofmap.index_map_bs
+        remedy = "Load takes a Vec, la.Vector or Function in the layout of the form's space."
+        if isinstance(b, fem.Function):
+            b = function_in(self._V, b, "The Function in a Load").x
+        if not isinstance(b, la.Vector):
+            return owned_entries(b, owned, remedy)
+        if b.index_map.size_local * b.block_size != owned:
+            raise ArgumentError(f"The vector in a Load has the wrong size. {remedy}")
+        if not np.can_cast(b.array.dtype, PETSc.ScalarType):
+            raise ArgumentError(_COMPLEX_DATA)
+        return np.asarray(b.array[:owned])
+
     def _checked(self, f: Any) -> Any:
+        if isinstance(f, Load):
+            return f
+        if isinstance(f, PETSc.Vec | la.Vector):
+            raise ArgumentError(
+                f"f is a {type(f).__name__}; pass Load(b) if it is an assembled load, or a "
+                "Function if it holds coefficients."
+            )
         if isinstance(f, ufl.Form):
             spaces = [argument.ufl_function_space() for argument in f.arguments()]
             if len(spaces) != 1 or not same_space(spaces[0], self._V):
@@ -65,8 +96,8 @@ class LoadAssembler:
             return self._as_constant(f)
         if not isinstance(f, ufl.core.expr.Expr) or extract_arguments(f):
             raise ArgumentError(
-                f"f is a {type(f).__name__}; pass a number, Constant, Function, UFL expression or "
-                "UFL linear form. Write a formula in ufl.SpatialCoordinate."
+                f"f is a {type(f).__name__}; pass a number, Constant, Function, UFL expression, "
+                "UFL linear form, or a Load. Write a formula in ufl.SpatialCoordinate."
             )
         self._check_shape(f.ufl_shape)
         home = self._V.mesh.ufl_domain()
@@ -84,7 +115,7 @@ class LoadAssembler:
         if number != 0:
             self._check_shape(())
         if number.imag != 0 and not np.iscomplexobj(self._number.value):
-            raise ArgumentError("f is complex but PETSc is real; solve for its two parts in turn.")
+            raise ArgumentError(_COMPLEX_DATA)
         self._number.value[...] = number if number.imag else number.real
         return self._number
 

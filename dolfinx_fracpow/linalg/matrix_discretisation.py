@@ -7,9 +7,14 @@ from petsc4py import PETSc
 
 from ..errors import ArgumentError
 from .discretisation import nullspace_items
+from .load import Load, owned_entries
 from .matrix import diagonal_matrix
-from .parallel import Array, agreement
+from .parallel import Array, agreement, require_same
 from .pencil import Pencil
+
+_VEC_REMEDY = (
+    "A solver from matrices takes PETSc Vecs in the layout of K; make one with K.createVecRight()."
+)
 
 
 class MatrixDiscretisation:
@@ -55,18 +60,14 @@ class MatrixDiscretisation:
         return kind(K, M, null)
 
     def _entries(self, vec: Any) -> Array:
-        if not (isinstance(vec, PETSc.Vec) and vec and vec.getLocalSize() == self.owned):
-            raise ArgumentError(
-                "A solver from matrices takes PETSc Vecs in the layout of K; make one with "
-                "K.createVecRight()."
-            )
-        return np.array(vec.array_r)
+        return owned_entries(vec, self.owned, _VEC_REMEDY)
 
     def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:
-        """Return M f."""
+        """Return M f, or the entries of a ``Load``."""
         with agreement(self.comm):
-            coefficients = self._entries(f)
-        return pencil.M @ coefficients
+            entries = self._entries(f.b if isinstance(f, Load) else f)
+        require_same(self.comm, the_type_of_f=type(f).__name__)
+        return entries if isinstance(f, Load) else pencil.M @ entries
 
     def boundary_load(self) -> None:
         """Return ``None``: the matrices act on free unknowns only."""
