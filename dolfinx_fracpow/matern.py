@@ -120,12 +120,13 @@ class MaternField(OperatorHolder):
         """Return the next sample as a ``Function``; in ``u``, if that is given."""
         start, assembled = time.perf_counter(), self._assembled
         problem = assembled.discretisation
+        assert isinstance(problem, FormDiscretisation)
         with agreement(problem.comm):
             if u is not None:
                 problem.check_output(u)
         mean = assembled.lifting()
         normals = self._noise.normals(int(self._keys.integers(2**63)))
-        load = self._amplitude * self._noise.load(normals)[problem.free]
+        load = self._amplitude * problem.restrict(self._noise.load(normals))
         outcome = self._power.apply(load[None].astype(PETSc.ScalarType)).plus(mean)
         assembled.conclude(outcome, self._power, start)
         return problem.output(outcome.vectors[0], u, True)

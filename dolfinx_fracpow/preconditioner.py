@@ -15,6 +15,7 @@ from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
 from .fem.types import (
     Constant,
+    Constraints,
     DirichletBC,
     EntityMaps,
     Form,
@@ -35,8 +36,9 @@ class FractionalPC(OperatorHolder):
     """Applies the inverse of M A^α, or of M Σ weight · A^exponent, where A = M⁻¹K.
 
     It maps a load to coefficients in the layout of the form's space, and is the identity on
-    Dirichlet rows. It is linear, symmetric and positive definite. Every method is collective.
-    ``info`` has the solves of the last set-up or application, and all factorisations so far.
+    Dirichlet and constrained rows. It is linear, symmetric and positive definite. Every method is
+    collective. ``info`` has the solves of the last set-up or application, and all factorisations
+    so far.
 
     Args:
         a: The UFL bilinear form of A.
@@ -47,6 +49,7 @@ class FractionalPC(OperatorHolder):
         scheme: By default ``Minimax()``; a single power may take ``GRM`` or ``UM``.
         spectrum: Bounds ``(lower, upper)`` of the eigenvalues, used in place of estimates.
         nullspace: ``"constant"``, or functions that span the kernel of A.
+        constraints: ``Periodic(...)``, or a finalised ``dolfinx_mpc.MultiPointConstraint``.
         petsc_options: Options for the KSP of each shifted system.
         petsc_options_prefix: The prefix of those options, which follows that of the outer PC.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
@@ -65,6 +68,7 @@ class FractionalPC(OperatorHolder):
         scheme: Scheme | None = None,
         spectrum: tuple[float, float] | None = None,
         nullspace: NullSpace = None,
+        constraints: Constraints = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fracpow_",
         form_compiler_options: dict[str, Any] | None = None,
@@ -72,7 +76,7 @@ class FractionalPC(OperatorHolder):
         entity_maps: EntityMaps = None,
     ) -> None:
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
-        problem = FormDiscretisation(a, bcs, mass, nullspace, compiler)
+        problem = FormDiscretisation(a, bcs, mass, nullspace, compiler, constraints)
         settings = checked_settings(
             problem.comm,
             scheme=scheme,

@@ -10,11 +10,14 @@ from petsc4py import PETSc
 from ..errors import ArgumentError, OperatorError
 from ..linalg.discretisation import nullspace_items
 from ..linalg.matrix import Matrix, diagonal_matrix
-from ..linalg.parallel import Array, agreement, everywhere
+from ..linalg.parallel import Array, agreement, everywhere, require_same
 from ..linalg.pencil import Pencil
+from ..linalg.unknowns import Ties, Unknowns
 from . import checks
 from .compiler import Compiler
 from .load_assembly import LoadAssembler
+from .multipoint import multipoint_ties
+from .periodic import Periodic, dirichlet_mask, periodic_ties
 
 
 def _is_p1(V: fem.FunctionSpace) -> bool:
@@ -24,8 +27,16 @@ def _is_p1(V: fem.FunctionSpace) -> bool:
     return (element.family_name, element.degree, element.discontinuous) == ("P", 1, False)
 
 
+def _ties(constraints: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties | None:
+    require_same(V.mesh.comm, constraints=type(constraints).__name__)
+    if constraints is None:
+        return None
+    read = periodic_ties if isinstance(constraints, Periodic) else multipoint_ties
+    return read(constraints, V, is_dirichlet)
+
+
 class FormDiscretisation:
-    """Assembles forms on the free dofs, where no Dirichlet row plants a false eigenvalue."""
+    """Assembles forms on the free dofs, where no constrained row plants a false eigenvalue."""
 
     def __init__(
         self,
@@ -41,7 +52,7 @@ class FormDiscretisation:
         self.nullspace = nullspace
         self.is_lumped = isinstance(mass, str) and mass == "lumped"
         # Each cell's P1 mass matrix is at least half its diagonal, and so is their sum.
-        is_plain = mass is None and not compiler.form_compiler_options
+        is_plain = mass is None and constraints is None and not compiler.form_compiler_options
         self._mass_bound = 0.5 if is_plain and _is_p1(V) else None
         with agreement(self.comm):
             self.bcs = checks.conditions(bcs, V)
@@ -57,13 +68,10 @@ class FormDiscretisation:
 
         index_map, block_size = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * block_size
-        self._offset = index_map.local_range[0] * block_size
         self._ghosts = index_map.num_ghosts * block_size
-        is_fixed = np.zeros(self.owned, bool)
-        for bc in self.bcs:
-            dofs, first_ghost = bc.dof_indices()
-            is_fixed[dofs[:first_ghost]] = True
-        self.free, self._fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
+        is_dirichlet = dirichlet_mask(V, self.bcs)
+        self._unknowns = Unknowns(self.comm, is_dirichlet, _ties(constraints, V, is_dirichlet))
+        self.free = self._unknowns.free
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
 
@@ -86,27 +94,19 @@ class FormDiscretisation:
             )
         return diagonal_matrix(row_sums, self.comm)
 
-    def _index_set(self, dofs: Array) -> PETSc.IS:
-        return PETSc.IS().createGeneral((dofs + self._offset).astype(PETSc.IntType), self.comm)
-
     def _split(self, whole: PETSc.Mat) -> PETSc.Mat:
-        free, fixed = self._index_set(self.free), self._index_set(self._fixed)
-        self._couplings.append(Matrix(whole.createSubMatrix(free, fixed)))
-        block = self.restrict_matrix(whole)
-        for temporary in (free, fixed, whole):
-            temporary.destroy()
+        block, coupling = self._unknowns.blocks(whole, self.free, self._unknowns.fixed)
+        self._couplings.append(Matrix(coupling))
+        whole.destroy()
         return block
 
     def restrict(self, load: Array) -> Array:
         """Return the load on the free unknowns, from an assembled one with owned entries first."""
-        return np.asarray(load[self.free])
+        return self._unknowns.restrict(load)
 
     def restrict_matrix(self, whole: PETSc.Mat) -> PETSc.Mat:
         """Return the matrix on the free unknowns, from one that was assembled with no condition."""
-        free = self._index_set(self.free)
-        block = whole.createSubMatrix(free, free)
-        free.destroy()
-        return block
+        return self._unknowns.blocks(whole, self.free)[0]
 
     def coefficients(self, u: fem.Function) -> Array:
         """Return a function's values at the free unknowns."""
@@ -122,31 +122,39 @@ class FormDiscretisation:
             ]
         if items is None:
             functions = self._constants()
-        block = np.array([z.x.array[self.free] for z in functions], PETSc.ScalarType)
+        block = np.array([self.coefficients(z) for z in functions], PETSc.ScalarType)
         return block.reshape(len(functions), len(self.free))
 
     def _constants(self) -> list[fem.Function]:
         """Return one constant function for each component."""
         if self.V.ufl_element().is_mixed:
             raise ArgumentError("nullspace='constant' is unclear in a mixed space; pass Functions.")
-        components = int(np.prod(ufl.TestFunction(self.V).ufl_shape))
-        constants = [fem.Function(self.V, dtype=PETSc.ScalarType) for _ in range(components)]
-        for constant, unit in zip(constants, np.eye(components), strict=True):
-            constant.interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
+        size, shape = self.V.dofmap.index_map_bs, ufl.TestFunction(self.V).ufl_shape
+        # A symmetric tensor has fewer components than entries, and a block holds just those.
+        is_blocked = size > 1 and self.V.element.interpolation_ident
+        units = np.eye(size if is_blocked else int(np.prod(shape)))
+        constants = [fem.Function(self.V, dtype=PETSc.ScalarType) for _ in units]
+        for constant, unit in zip(constants, units, strict=True):
+            if is_blocked:
+                constant.x.array.reshape(-1, size)[:] = unit
+            else:
+                constant.interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
         return constants
 
     def _boundary_values(self) -> Array:
         values = np.zeros(self.owned + self._ghosts, PETSc.ScalarType)
         for bc in self.bcs:
             bc.set(values)
-        return values[self._fixed]
+        return values[self._unknowns.fixed]
 
     def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:
         """Return the load of f, or of f less the function that has only the Dirichlet values."""
-        fixed = -self._boundary_values() if minus_boundary_data else np.zeros(len(self._fixed))
+        count = len(self._unknowns.fixed)
+        fixed = -self._boundary_values() if minus_boundary_data else np.zeros(count)
         is_in_space = isinstance(f, fem.Function) and checks.same_space(f.function_space, self.V)
         if everywhere(self.comm, is_in_space and np.can_cast(f.dtype, PETSc.ScalarType)):
-            load, fixed = pencil.M @ f.x.array[self.free], fixed + f.x.array[self._fixed]
+            free, rest = self._unknowns.split(f.x.array)
+            load, fixed = pencil.M @ free, fixed + rest
         else:
             load = self.restrict(self._loads(f))
         return np.asarray(load + self._couplings[1] @ fixed)
@@ -166,14 +174,15 @@ class FormDiscretisation:
             raise ArgumentError(f"The output has the dtype {u.dtype}; use that of PETSc.")
 
     def output(self, coefficients: Array, u: Any, with_boundary_data: bool) -> fem.Function:
-        """Return a function with the coefficients, and its ghosts current."""
+        """Return a function with the coefficients, and its tied dofs and ghosts current."""
         fixed = self._boundary_values() if with_boundary_data else 0
         u = fem.Function(self.V, dtype=PETSc.ScalarType) if u is None else u
-        u.x.array[self.free], u.x.array[self._fixed] = coefficients, fixed
+        self._unknowns.join(coefficients, fixed, u.x.array)
         u.x.scatter_forward()
         return u
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
+        self._unknowns.destroy()
         while self._couplings:
             self._couplings.pop().destroy()

@@ -1,0 +1,72 @@
+"""Reads the constraints of a ``dolfinx_mpc.MultiPointConstraint``, without importing it."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..errors import ArgumentError
+from ..linalg.parallel import Array, agreement
+from ..linalg.unknowns import Ties
+from .checks import same_space
+
+# dolfinx_mpc evaluates basis functions for its weights, so some are round-off in place of zero.
+_NEGLIGIBLE = 1e-12
+
+
+def _check(mpc: Any, V: fem.FunctionSpace) -> None:
+    if not any(kind.__name__ == "MultiPointConstraint" for kind in type(mpc).__mro__):
+        raise ArgumentError(
+            f"constraints is a {type(mpc).__name__}; pass Periodic(translations) or a "
+            "dolfinx_mpc.MultiPointConstraint."
+        )
+    if not mpc.finalized:
+        raise ArgumentError("The MultiPointConstraint is not finalised; call its finalize().")
+    if not same_space(mpc.function_space, V):
+        raise ArgumentError(
+            "The MultiPointConstraint is on another function space than the form; build it on the "
+            "form's space, or use Periodic, which serves any."
+        )
+    if not np.can_cast(mpc.coefficients()[0].dtype, PETSc.ScalarType):
+        raise ArgumentError("The MultiPointConstraint is complex but PETSc is real; make it real.")
+
+
+def multipoint_ties(mpc: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties:
+    """Return the constraints on this rank's dofs that have no Dirichlet value."""
+    comm, owned = V.mesh.comm, len(is_dirichlet)
+    with agreement(comm):
+        _check(mpc, V)
+    weights, offsets = mpc.coefficients()
+    dofs = np.repeat(np.arange(owned), np.diff(offsets[: owned + 1]))
+    masters, weights = mpc.masters.array[: len(dofs)], weights[: len(dofs)]
+    is_kept = ~(np.abs(weights) <= _NEGLIGIBLE)
+    dofs, masters, weights = dofs[is_kept], masters[is_kept], weights[is_kept]
+    is_slave = np.asarray(mpc.is_slave[:owned], bool)
+
+    # The constraint's own space has every master among its ghosts.
+    space = mpc.function_space
+    flags = fem.Function(space, dtype=PETSc.ScalarType).x
+    flags.array[:owned] = np.where(is_dirichlet, 1, 2 * is_slave)
+    flags.scatter_forward()
+    with agreement(comm):
+        if np.any(is_dirichlet[dofs] & (flags.array[masters] != 1)):
+            raise ArgumentError(
+                "A slave of the MultiPointConstraint has a Dirichlet value, and its master has "
+                "none; put the condition on the master, or pass bcs when you create the constraint."
+            )
+        if np.any(flags.array[masters] == 2):
+            raise ArgumentError(
+                "A master of the MultiPointConstraint is itself a slave, as happens at periodic "
+                "corners; map each slave straight to a free dof, or use Periodic."
+            )
+    size = space.dofmap.index_map_bs
+    nodes = space.dofmap.index_map.local_to_global((masters // size).astype(np.int32))
+    masters, is_tied = np.asarray(nodes, np.int64) * size + masters % size, ~is_dirichlet[dofs]
+    # A slave with no master is zero, which a term of weight zero says.
+    zeros = np.setdiff1d(np.flatnonzero(is_slave & ~is_dirichlet), dofs)
+    return Ties(
+        np.concatenate([dofs[is_tied], zeros]),
+        np.concatenate([masters[is_tied], np.zeros_like(zeros)]),
+        np.concatenate([weights[is_tied], np.zeros(len(zeros))]),
+    )
