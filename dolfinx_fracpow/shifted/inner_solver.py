@@ -1,15 +1,16 @@
 """One KSP for one positive definite matrix, whose failures are raised."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ArgumentError, FracpowError, OperatorError, SolveError
 from ..linalg.matrix import Matrix
-from ..linalg.parallel import Array, everywhere, inner
+from ..linalg.parallel import Array, agreement, everywhere, inner
 from . import mumps
-from .options import DIRECT_TYPES, inserted
+from .options import DIRECT_TYPES, database_under, in_force
 
 NOT_DEFINITE = (
     "The operator is indefinite or singular. Check the signs of its coefficients and the size of "
@@ -27,6 +28,11 @@ _REFINEMENTS = 40
 _TIGHTEST_KSP_RTOL = 1e-12
 # A stable solve leaves a residual far below this share of |A||x|.
 _BACKWARD_ERROR = 1e-12
+_NO_ITERATION = ("preonly", "none")
+# An LU factor, even an incomplete one, can undo a negative direction before CG meets it.
+_DEFINITE_PRECONDITIONERS = ("none", "jacobi", "sor", "icc", "gamg", "hypre")
+_REASONS = PETSc.KSP.ConvergedReason
+_LIMITING_OPTIONS = {_REASONS.DIVERGED_MAX_IT: "ksp_max_it", _REASONS.DIVERGED_DTOL: "ksp_divtol"}
 
 
 class InnerSolver:
@@ -54,7 +60,8 @@ class InnerSolver:
         self.report: mumps.Report | None = None
         self.is_direct = False
         self._comm = mat.comm.tompi4py()
-        self._weights, self._prefix, self._options = weights, prefix, options
+        self._weights, self._prefix = weights, prefix
+        self._options = {**options, **database_under(prefix)}
         self._cg: PETSc.KSP | None = None
         self._is_verified = False
 
@@ -74,43 +81,43 @@ class InnerSolver:
             # PETSc will not factor again with a MUMPS instance that has failed.
             self._destroy_ksps()
         self._raise_failure(ksp)
-        self.is_direct = ksp.getType() == "preonly" and ksp.pc.getType() in DIRECT_TYPES
+        self.is_direct = ksp.getType() in _NO_ITERATION and ksp.pc.getType() in DIRECT_TYPES
+
+    @property
+    def meets_negative_directions(self) -> bool:
+        """Whether solving for a random load fails if the matrix is indefinite, as plain CG does."""
+        assert self.ksp is not None
+        is_cg = self._is_symmetric and self.ksp.getType() in ("cg", *_NO_ITERATION)
+        return is_cg and self.ksp.pc.getType() in _DEFINITE_PRECONDITIONERS
 
     def _set_up_once(self, workspace: int | None) -> PETSc.KSP:
         # MUMPS and nested solvers read their options in setUp, not in setFromOptions.
-        with inserted(self._prefix, self._options):
+        with self._reading_options({"mat_mumps_icntl_14": workspace} if workspace else {}):
+            if self.ksp is None:
+                self.ksp = self._new_ksp()
+                self.ksp.setOperators(self.matrix.mat)
+                self.ksp.setFromOptions()
+            else:
+                # Else setUp does nothing, and the first solve factors, unchecked.
+                self.ksp.setOperators(self.matrix.mat)
+            self.ksp.setUp()
+            self.ksp.pc.setUpOnBlocks()
+        self.report = mumps.report(self.ksp.pc)
+        return self.ksp
+
+    @contextmanager
+    def _reading_options(self, imposed: Mapping[str, object]) -> Iterator[None]:
+        # The set-up of one rank's block can fail while that of the others succeeds.
+        with agreement(self._comm), in_force(self._prefix, self._options, imposed):
             try:
-                if self.ksp is None:
-                    self.ksp = self._new_ksp()
-                    self.ksp.setOperators(self.matrix.mat)
-                    self.ksp.setFromOptions()
-                else:
-                    # Else setUp does nothing, and the first solve factors, unchecked.
-                    self.ksp.setOperators(self.matrix.mat)
-                self._factor(self.ksp, workspace)
+                yield
             except PETSc.Error as error:
                 if error.ierr == _PETSC_OUT_OF_MEMORY:
                     raise SolveError(_OUT_OF_MEMORY) from error
                 raise ArgumentError(
-                    f"PETSc could not set up the inner solver with {dict(self._options)}; check "
+                    f"PETSc could not set up the inner solver with {self._options}; check "
                     f"petsc_options and the options under '{self._prefix}'.\n{error}"
                 ) from error
-        self.report = mumps.report(self.ksp.pc)
-        return self.ksp
-
-    def _factor(self, ksp: PETSc.KSP, workspace: int | None) -> None:
-        database, key = PETSc.Options(self._prefix), "mat_mumps_icntl_14"
-        # A retry has to outrank the value that failed, wherever that came from.
-        failed = database.getString(key) if workspace and database.hasName(key) else None
-        if failed is not None:
-            del database[key]
-        try:
-            with inserted(self._prefix, {key: workspace} if workspace else {}):
-                ksp.setUp()
-                ksp.pc.setUpOnBlocks()
-        finally:
-            if failed is not None:
-                database[key] = failed
 
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.matrix.mat.comm)
@@ -163,9 +170,7 @@ class InnerSolver:
         for _ in range(_REFINEMENTS):
             if size <= target:
                 return x, size
-            if "ksp_rtol" not in self._options:
-                ksp.setTolerances(rtol=max(margin * target / size, _TIGHTEST_KSP_RTOL))
-            x += self._run(ksp, residual)
+            x += self._run_to(ksp, residual, margin * target / size)
             residual = b - self.matrix @ x
             previous, size = size, self._size(residual)
             if not size <= 0.5 * previous:
@@ -177,16 +182,39 @@ class InnerSolver:
             return x, size
         raise self._not_converged(ksp, "its true residual stopped falling")
 
+    def _run_to(self, ksp: PETSc.KSP, rhs: Array, rtol: float) -> Array:
+        """Run to a tolerance, which the user's may tighten, and leave theirs for ``apply``."""
+        configured = ksp.rtol
+        if "ksp_rtol" in self._options:
+            rtol = min(rtol, configured)
+        ksp.setTolerances(rtol=max(rtol, _TIGHTEST_KSP_RTOL))
+        try:
+            return self._run(ksp, rhs)
+        finally:
+            ksp.setTolerances(rtol=configured)
+
     def _iterative_ksp(self) -> PETSc.KSP:
+        """Return the KSP, or if that does not iterate, a Krylov method round its PC."""
         assert self.ksp is not None
-        if self.ksp.getType() != "preonly":
+        if self.ksp.getType() not in _NO_ITERATION:
             return self.ksp
         if self._cg is None:
-            self._cg = self._new_ksp()
-            self._cg.setType("cg" if self._is_symmetric else "gmres")
-            self._cg.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-            self._cg.setPC(self.ksp.pc)
-            self._cg.setTolerances(rtol=self.ksp.rtol, max_it=self.ksp.max_it)
+            imposed = {
+                "ksp_type": "cg" if self._is_symmetric else "gmres",
+                "ksp_pc_side": "left" if self._is_symmetric else "right",
+                "ksp_norm_type": "unpreconditioned",
+                "ksp_convergence_test": "default",
+                "pc_type": "none",
+            }
+            cg = self._new_ksp()
+            try:
+                with self._reading_options(imposed):
+                    cg.setFromOptions()
+            except FracpowError:
+                cg.destroy()
+                raise
+            cg.setPC(self.ksp.pc)
+            self._cg = cg
         return self._cg
 
     def _size(self, residual: Array) -> float:
@@ -205,17 +233,23 @@ class InnerSolver:
             except PETSc.Error as error:
                 raise self._not_converged(ksp, f"PETSc error {error.ierr}") from error
             if (reason := ksp.getConvergedReason()) < 0:
-                names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+                names = {code: name for name, code in vars(_REASONS).items()}
                 raise self._not_converged(ksp, names.get(reason, reason))
 
         return self.matrix.call(solve, rhs)
 
     def _not_converged(self, ksp: PETSc.KSP, reason: str) -> FracpowError:
+        if option := _LIMITING_OPTIONS.get(ksp.getConvergedReason()):
+            remedy = f"Raise '{option}' under the prefix '{self._prefix}', or take"
+        elif ksp.getType() == "cg":
+            remedy = "If the preconditioner is not symmetric, set 'ksp_type' to 'gmres'; or take"
+        else:
+            remedy = "Take another 'ksp_type', or"
         return SolveError(
             f"An inner solve ({ksp.getType()} with {ksp.pc.getType()}) did not converge: {reason}, "
-            f"after {ksp.getIterationNumber()} iterations. Raise 'ksp_max_it' or take a stronger "
-            "preconditioner in petsc_options. An operator that is indefinite, or singular without "
-            "nullspace, also has this effect."
+            f"after {ksp.getIterationNumber()} iterations. {remedy} a stronger preconditioner in "
+            "petsc_options. An operator that is indefinite, or singular without nullspace, also "
+            "has this effect."
         )
 
     def _block_solve(self, ksp: PETSc.KSP, rhs: Array) -> Array:

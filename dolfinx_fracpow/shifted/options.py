@@ -10,6 +10,26 @@ from ..errors import ArgumentError, FracpowWarning
 
 DIRECT_TYPES = ("cholesky", "lu", "redundant")
 _MUMPS_AMD = 0
+# PETSc never sees these, not even for a nested solver, which may share the outer one's matrix.
+_WITHHELD_AT_ANY_DEPTH = (
+    "ksp_diagonal_scale",  # Scales the matrix in place.
+    "pc_factor_in_place",  # Overwrites it.
+    "ksp_constant_null_space",  # K + σM has none.
+    "ksp_reuse_preconditioner",  # Would keep the factor of another shift.
+    "ksp_error_if_not_converged",  # We always raise, but first read MUMPS's status and retry.
+)
+_WITHHELD = (
+    "ksp_atol",  # The loads of inner solves are not in the units of f.
+    "ksp_converged_neg_curve",  # Would hide an indefinite operator.
+    # Each solve starts from zero, which preonly insists on and a preconditioner needs to be linear.
+    "ksp_initial_guess_nonzero",
+    "ksp_knoll",
+    "ksp_guess_type",
+    "ksp_fischer_guess",
+)
+# Unless 0, these ask for a Schur complement, null vectors, entries of the inverse, or no factor.
+_MUMPS_DOES_NOT_SOLVE = tuple(f"mat_mumps_icntl_{index}" for index in (19, 25, 26, 30, 31, 32))
+_ONLY_REPORTING = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_converged_rate")
 
 
 def has_package(name: str) -> bool:
@@ -17,10 +37,18 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
+def under(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
+    """Return the options that have a prefix, without it. Like PETSc, this ignores case."""
+    return {
+        key[len(prefix) :].lower(): value
+        for key, value in options.items()
+        if key.lower().startswith(prefix.lower())
+    }
+
+
 def database_under(prefix: str) -> dict[str, object]:
     """Return the options that the command line, or the program, has set under a prefix."""
-    entries = PETSc.Options().getAll()
-    return {key.removeprefix(prefix): entries[key] for key in entries if key.startswith(prefix)}
+    return under(prefix, PETSc.Options().getAll())
 
 
 @contextmanager
@@ -37,6 +65,47 @@ def inserted(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
             del database[key]
 
 
+@contextmanager
+def in_force(
+    prefix: str, options: Mapping[str, object], imposed: Mapping[str, object]
+) -> Iterator[None]:
+    """Like ``inserted``, less the options that are unsafe; ``imposed`` outranks the database."""
+
+    def is_withheld(key: str) -> bool:
+        return key in imposed or key in _WITHHELD or key.endswith(_WITHHELD_AT_ANY_DEPTH)
+
+    database = PETSc.Options()
+    hidden = {
+        key: database.getString(key)
+        for key in database.getAll()
+        if key.lower().startswith(prefix.lower()) and is_withheld(key[len(prefix) :].lower())
+    }
+    safe = {key: value for key, value in options.items() if not is_withheld(key)}
+    try:
+        for key in hidden:
+            del database[key]
+        with inserted(prefix, {**safe, **imposed}):
+            yield
+    finally:
+        for key, value in hidden.items():
+            database[key] = value
+
+
+def _refuse_unsafe(options: Mapping[str, object]) -> None:
+    for key, value in options.items():
+        if key.endswith(_MUMPS_DOES_NOT_SOLVE) and str(value) != "0":
+            raise ArgumentError(
+                f"With the option '{key}' at {value}, MUMPS does not return the solution of the "
+                "system; leave it out."
+            )
+    for key in under("mass_", options):
+        if not key.startswith(_ONLY_REPORTING):
+            raise ArgumentError(
+                f"The option 'mass_{key}' would change the solve with M, which is set up to be "
+                "exact; leave it out. Only viewers and monitors may have the prefix 'mass_'."
+            )
+
+
 def checked(options: object, prefix: object) -> dict[str, object]:
     """Return a copy of a user's ``petsc_options``, after checking it and the prefix."""
     if not isinstance(prefix, str) or not prefix[:1].isalpha() or len(prefix.split()) != 1:
@@ -45,7 +114,7 @@ def checked(options: object, prefix: object) -> dict[str, object]:
         return {}
     if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
         raise ArgumentError("petsc_options must map option names to values: {'pc_type': 'gamg'}.")
-    return {key.lstrip("-"): value for key, value in options.items()}
+    return {key.lstrip("-").lower(): value for key, value in options.items()}
 
 
 def with_defaults(
@@ -53,6 +122,7 @@ def with_defaults(
 ) -> dict[str, object]:
     """Return our defaults, overridden by ``given``, overridden by the database."""
     chosen = {**given, **database_under(prefix)}
+    _refuse_unsafe(chosen)
     defaults: dict[str, object] = {"ksp_type": "preonly"}
     if chosen.get("pc_type", "cholesky") in ("cholesky", "lu"):
         # PETSc's threshold for a zero pivot is absolute, so it would depend on the units.

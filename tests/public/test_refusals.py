@@ -257,12 +257,12 @@ def test_bad_matrices():
     [
         {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
         {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2, "ksp_error_if_not_converged": True},
-        {"ksp_type": "cg", "pc_type": "none", "ksp_atol": 1e3},
+        {"pc_type": "jacobi", "ksp_max_it": 2},
     ],
     ids=str,
 )
 def test_an_inner_solve_that_does_not_converge(options, strategy):
-    with pytest.raises(SolveError, match="did not converge"):
+    with pytest.raises(SolveError, match=r"did not converge.*Raise 'ksp_max_it'"):
         standard_solver(strategy=strategy, petsc_options=options).solve(1)
 
 
