@@ -17,6 +17,7 @@ from . import checks
 from .compiler import Compiler
 from .load_assembly import LoadAssembler
 from .multipoint import multipoint_ties
+from .parameters import fingerprint
 from .periodic import Periodic, dirichlet_mask, periodic_ties
 
 
@@ -74,9 +75,11 @@ class FormDiscretisation:
         self.free = self._unknowns.free
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
+        self.assembled_values: tuple[int, ...] = ()
 
     def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a new pencil, from the present values of the coefficients."""
+        self.assembled_values = fingerprint(self.a, self.mass)
         null = self._null_vectors()
         self.destroy()
         K = self._split(self.compiler.matrix(self._a))

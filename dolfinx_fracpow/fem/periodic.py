@@ -68,8 +68,9 @@ def dirichlet_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Arra
     """Return whether each of this rank's own dofs has a Dirichlet value."""
     mask = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
     for bc in bcs:
-        dofs, first_ghost = bc.dof_indices()
-        mask[dofs[:first_ghost]] = True
+        # In a blocked space, DOLFINx 0.9 counts some ghosts among a condition's owned dofs.
+        dofs = bc.dof_indices()[0]
+        mask[dofs[dofs < len(mask)]] = True
     return mask
 
 
