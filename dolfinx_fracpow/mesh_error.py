@@ -1,14 +1,105 @@
 """The error against the continuous problem."""
 
-from typing import Any
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
 
 from .assembled import AssembledProblem
+from .errors import ArgumentError
+from .fem.enrichment import Enrichment, check_estimable
+from .fem.types import Function, RightHandSide
+from .linalg.parallel import Array, everywhere, inner, total
+from .linalg.pencil import Pencil
+from .spectrum.operator import Operator
+from .strategies.krylov.iteration import apply_krylov
+from .strategies.two_level import TwoLevels
+
+# The richer space sees all of a smooth error, and 0.8 of that of a layer or a re-entrant corner.
+_UNSEEN = 1.1
+# The share of the mesh's error to which the solution on the user's space is computed again.
+_ALGEBRAIC_SHARE = 0.01
+_TIGHTEST_RTOL = 1e-11
 
 
+@dataclass(frozen=True)
 class MeshError:
-    """The error of a solution against that of the continuous problem."""
+    """The estimated error of a solution against that of the continuous problem.
+
+    Attributes:
+        relative: The L² norm of the error over that of the true solution.
+        cells: A DG0 function that holds the squared L² norm of the error on each cell.
+    """
+
+    relative: float
+    cells: Function
 
 
-def estimate_error(assembled: AssembledProblem, alpha: float, f: Any, u: Any) -> MeshError:
-    """Estimate the error of u."""
-    raise NotImplementedError
+def estimate_error(
+    assembled: AssembledProblem, alpha: float, f: RightHandSide, u: Function
+) -> MeshError:
+    """Estimate the error of any u, the part that comes from the solver's tolerance included."""
+    return error_and_origins(assembled, alpha, f, u, trusts_u=False)[0]
+
+
+def error_and_origins(
+    assembled: AssembledProblem, alpha: float, f: RightHandSide, u: Function, trusts_u: bool
+) -> tuple[MeshError, Array]:
+    """Return the error, and how much of its square each of this rank's own cells causes.
+
+    The two differ: a corner spreads its error over the whole mesh. With ``trusts_u``, u is taken
+    for the exact solution on its space.
+    """
+    operator = assembled.operator
+    problem = check_estimable(assembled.discretisation, f, u)
+    assembled.require_symmetric("The estimate of the error")
+    if alpha < 0:
+        raise ArgumentError(
+            f"alpha is {alpha:g}, but the error can be estimated only for alpha ≥ 0: a positive "
+            "power of A need not take f to a function in L²."
+        )
+    load, boundary_load = problem.load(operator.pencil, f), problem.boundary_load()
+    enrichment = Enrichment(problem)
+    with ExitStack() as stack:
+        # The solves made here belong in no later call's record.
+        stack.callback(operator.take_work)
+        stack.callback(operator.trim)
+        stack.callback(enrichment.rich.destroy)
+        rich = enrichment.rich.assemble(Pencil)
+        stack.callback(rich.destroy)
+        rich_load = enrichment.load(rich, f)
+        if not everywhere(rich.comm, np.isfinite(load).all() and np.isfinite(rich_load).all()):
+            raise ArgumentError("The right-hand side holds NaN or inf; pass finite data.")
+
+        levels = TwoLevels(operator, rich, enrichment)
+        terms, lifting = levels.power(alpha, load, rich_load), np.zeros_like(load)
+        size = float(operator.pencil.norm(np.sum([term.solution for term in terms], axis=0)))
+        rich_boundary_load = enrichment.rich.boundary_load()
+        if boundary_load is not None and rich_boundary_load is not None:
+            terms.append(levels.solve(0.0, boundary_load, rich_boundary_load, True))
+            lifting = terms[-1].solution
+        difference = _UNSEEN * np.sum([term.difference for term in terms], axis=0)
+        weighted = rich.M @ difference
+        shares = np.abs([inner(rich.comm, term.difference, weighted) for term in terms])
+        origins = enrichment.by_cell(shares @ np.array([term.origins for term in terms]))
+        solution = None
+        if not trusts_u:
+            allowed = _ALGEBRAIC_SHARE * float(rich.norm(difference))
+            solution = lifting + _solve_again(operator, alpha, load, allowed, size)
+        cells, square = enrichment.squares(u, solution, difference)
+    error = float(total(problem.comm, cells.x.array[: len(origins)].real.sum()))
+    relative = math.sqrt(error / square) if square > 0 else math.inf if error else 0.0
+    return MeshError(relative, cells), origins
+
+
+def _solve_again(
+    operator: Operator, alpha: float, load: Array, allowed: float, size: float
+) -> Array:
+    """Return A^-α M⁻¹b, of about the norm ``size``, whatever the user's scheme and rtol are."""
+    if size == 0:
+        return np.zeros_like(load)
+    pencil = operator.pencil
+    start = pencil.project(operator.mass.solve(pencil.project_load(load)[None]))
+    rtol = min(max(allowed / size, _TIGHTEST_RTOL), _ALGEBRAIC_SHARE)
+    return np.asarray(apply_krylov(operator, [lambda lam: lam**-alpha], start, rtol)[0].vectors[0])

@@ -1,0 +1,92 @@
+"""A Lagrange space inside one of higher degree on the same mesh."""
+
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+from scipy.sparse import csr_matrix
+
+from ..errors import ArgumentError
+from ..linalg.parallel import Array
+
+
+def _is_lagrange(element: Any) -> bool:
+    if element.is_mixed or element.discontinuous or element.is_symmetric:
+        return False
+    scalar = element.basix_element
+    return bool(scalar.family == basix.ElementFamily.P and scalar.interpolation_is_identity)
+
+
+def summed(V: fem.FunctionSpace, dofs: Array, values: Array) -> Array:
+    """Add up rows of values at their nodes, over all ranks. The result has current ghosts."""
+    width = values.shape[-1]
+    vector = la.vector(V.dofmap.index_map, width, values.dtype)
+    sums = vector.array.reshape(-1, width)
+    sums[:] = 0
+    np.add.at(sums, dofs, values)
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return np.array(sums)
+
+
+class Embedding:
+    """The space W of twice V's degree, and the inclusion of V in it.
+
+    One degree more would miss up to half of the error at a corner or in a layer. Twice the degree
+    misses much the same small share for every degree.
+
+    Attributes:
+        local: The value of each of V's basis functions on a cell at each of W's nodes there.
+        cells: The number of cells that this rank owns.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        element, mesh = V.ufl_element(), V.mesh
+        if not _is_lagrange(element):
+            raise ArgumentError(
+                f"The error cannot be estimated for the element {element}; use a scalar or vector "
+                "space of continuous Lagrange elements."
+            )
+        # In 3D the matrices grow like the sixth power of the degree.
+        self.extra_degree = min(element.degree, 2 if mesh.topology.dim == 3 else 3)
+        richer = basix.ufl.element(
+            "Lagrange",
+            mesh.basix_cell(),
+            element.degree + self.extra_degree,
+            shape=element.reference_value_shape or None,
+        )
+        self.V, self.W = V, fem.functionspace(mesh, richer)
+        self.cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.width = V.dofmap.index_map_bs
+        local = element.basix_element.tabulate(0, richer.basix_element.points)[0, :, :, 0]
+        self.local = np.where(np.abs(local) > 1e-12, local, 0.0)
+
+        # Any cell that holds a node gives its row, as the functions are continuous.
+        nodes, dofs = self.W.dofmap.index_map, self.W.dofmap.list
+        places = np.empty(nodes.size_local + nodes.num_ghosts, np.int64)
+        places[dofs.ravel()] = np.arange(dofs.size)
+        cell, node = np.divmod(places, dofs.shape[1])
+        starts = np.arange(len(places) + 1) * local.shape[1]
+        columns = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+        self._matrix = csr_matrix(
+            (self.local[node].ravel(), V.dofmap.list[cell].ravel(), starts), (len(places), columns)
+        )
+        self._matrix.eliminate_zeros()
+        self._transpose = self._matrix[: nodes.size_local].T
+        self._load = la.vector(V.dofmap.index_map, self.width, PETSc.ScalarType)
+
+    def include(self, u: fem.Function, target: fem.Function | None = None) -> fem.Function:
+        """Return a function of V, whose ghosts are current, as one of W."""
+        target = fem.Function(self.W, dtype=PETSc.ScalarType) if target is None else target
+        target.x.array[:] = (self._matrix @ u.x.array.reshape(-1, self.width)).ravel()
+        return target
+
+    def restrict(self, load: Array) -> Array:
+        """Return an assembled load of W as one of V. The next call overwrites it."""
+        owned = load.reshape(-1, self.width)[: self._transpose.shape[1]]
+        self._load.array[:] = (self._transpose @ owned).ravel()
+        self._load.scatter_reverse(la.InsertMode.add)
+        return np.asarray(self._load.array)

@@ -1,0 +1,98 @@
+"""Dirichlet conditions, carried from a list of dofs to a space of higher degree."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+from petsc4py import PETSc
+
+from ..linalg.parallel import Array, everywhere
+from .embedding import Embedding, summed
+
+_FLAT = 1e-10
+
+
+def enriched_conditions(
+    embedding: Embedding, bcs: Sequence[fem.DirichletBC]
+) -> tuple[list[fem.DirichletBC], Array]:
+    """Return the conditions on W, and what their values add to those of the conditions on V."""
+    V, W = embedding.V, embedding.W
+    data = fem.Function(V, dtype=PETSc.ScalarType)
+    marks = np.zeros((len(data.x.array) // embedding.width, embedding.width))
+    for bc in bcs:
+        bc.set(data.x.array)
+        marks.flat[bc.dof_indices()[0]] = 1
+    data.x.scatter_forward()
+    values = embedding.include(data)
+    surplus = np.zeros_like(values.x.array)
+    if not bcs:
+        return [], surplus
+    is_fixed = summed(V, np.arange(len(marks)), marks) > 0
+    cells = np.flatnonzero(is_fixed.any(axis=1)[V.dofmap.list[: embedding.cells]].any(axis=1))
+    is_held = _held_nodes(embedding, cells, is_fixed)
+    if V.ufl_element().degree == 1 and not everywhere(V.mesh.comm, data.x.array == 0):
+        surplus = _curvature(embedding, cells, is_held, data, values).ravel()
+        values.x.array[:] += surplus
+    dofs = np.flatnonzero(is_held).astype(np.int32)
+    return [fem.dirichletbc(values, [dofs, dofs], W)], surplus
+
+
+def _held_nodes(embedding: Embedding, cells: Array, is_fixed: Array) -> Array:
+    """Return, for each node of W and each component, whether it lies where V is fixed.
+
+    An edge or a face whose dofs are all fixed may be a mere chord between two parts of the
+    boundary. So inside the mesh it counts only if the boundary does not account for all its dofs.
+    """
+    V, W = embedding.V, embedding.W
+    topology = V.mesh.topology
+    closures, rich_closures = (space.element.basix_element.entity_closure_dofs for space in (V, W))
+    dofs, rich_dofs, facet = V.dofmap.list[cells], W.dofmap.list[cells], topology.dim - 1
+    topology.create_connectivity(facet, topology.dim)
+    topology.create_connectivity(topology.dim, facet)
+    sides = topology.connectivity(topology.dim, facet).array.reshape(-1, len(closures[facet]))
+    is_exterior = np.isin(sides[cells], exterior_facet_indices(topology))
+
+    fixed = is_fixed[dofs]
+    on_boundary, held = np.zeros(fixed.shape), np.zeros((*rich_dofs.shape, embedding.width))
+    for side, closure in enumerate(closures[facet]):
+        is_whole = (fixed[:, closure].all(axis=1) & is_exterior[:, side, None])[:, None]
+        on_boundary[:, closure] += is_whole
+        held[:, rich_closures[facet][side]] += is_whole
+    is_apart = summed(V, dofs, on_boundary)[dofs] == 0
+    for entities, rich_entities in zip(closures, rich_closures, strict=True):
+        for closure, rich_closure in zip(entities, rich_entities, strict=True):
+            is_whole = fixed[:, closure].all(axis=1) & is_apart[:, closure].any(axis=1)
+            held[:, rich_closure] += is_whole[:, None]
+    return summed(W, rich_dofs, held) > 0
+
+
+def _curvature(
+    embedding: Embedding, cells: Array, is_held: Array, data: fem.Function, values: fem.Function
+) -> Array:
+    """Return what smooth data would add, at W's nodes, to their interpolant of degree 1.
+
+    That is ½ Σ_a φ_a(x) ∇g(x_a) · (x − x_a), with ∇g fitted to the slopes round each vertex a.
+    For higher degrees the error of interpolation has no mean, and so little effect inside.
+    """
+    V, W, width = embedding.V, embedding.W, embedding.width
+    node, vertex = np.nonzero((embedding.local > 0) & (embedding.local < 1 - 1e-9))
+    nodes, vertices = W.dofmap.list[cells][:, node], V.dofmap.list[cells][:, vertex]
+    corners = V.tabulate_dof_coordinates()[V.dofmap.list[cells]]
+    steps = (embedding.local @ corners)[:, node] - corners[:, vertex]
+    weights = np.broadcast_to(embedding.local[node, vertex], nodes.shape)
+    # Every cell at a node repeats its terms.
+    weights = weights / summed(W, nodes, weights[..., None])[nodes, 0]
+    surplus = np.zeros(is_held.shape, PETSc.ScalarType)
+    for component in range(width):
+        kept = is_held[nodes, component]
+        at, around, step, weight = nodes[kept], vertices[kept], steps[kept], weights[kept]
+        rise = values.x.array[width * at + component] - data.x.array[width * around + component]
+        # This weight makes the slope between two unequal edges exact for a parabola.
+        scaled = step * (weight / np.linalg.norm(step, axis=1) ** 3)[:, None]
+        normal = summed(V, around, (scaled[:, :, None] * step[:, None]).reshape(-1, 9))[around]
+        moments = summed(V, around, scaled * rise[:, None])[around]
+        inverse = np.linalg.pinv(normal.reshape(-1, 3, 3), _FLAT, hermitian=True)
+        slopes = np.einsum("ni,nij,nj->n", step, inverse, moments)
+        surplus[:, component] = summed(W, at, (0.5 * weight * slopes)[:, None])[:, 0]
+    return surplus
