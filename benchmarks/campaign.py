@@ -1,0 +1,38 @@
+"""Test the solver's promise on seeded random problems.
+
+The promise is an error within rtol, or else a warning whose estimate covers the error. Each
+failure is printed with its seed; `--first SEED --cases 1 --verbose` replays it on as many ranks.
+"""
+
+import argparse
+import sys
+from collections import Counter
+
+import demo_path  # noqa: F401
+import support  # noqa: F401
+
+from mpi4py import MPI
+
+from random_cases.verdicts import FAILURES, UNDECIDED, VERDICTS, cases
+
+
+def main() -> None:
+    """Run the cases, print the tally, and exit with 1 if any failed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=1000, help="how many cases to run")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser.add_argument("--verbose", action="store_true", help="print every case")
+    arguments = parser.parse_args()
+    comm = MPI.COMM_WORLD
+    tally: Counter[str] = Counter()
+    for case in cases(range(arguments.first, arguments.first + arguments.cases), comm):
+        tally[case.verdict] += 1
+        if comm.rank == 0 and (arguments.verbose or case.verdict in (*FAILURES, UNDECIDED)):
+            print(case, flush=True)
+    for verdict in VERDICTS if comm.rank == 0 else []:
+        print(f"{verdict:<26}{tally[verdict]:>7}{tally[verdict] / max(tally.total(), 1):>9.2%}")
+    sys.exit(any(tally[verdict] for verdict in FAILURES))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Seeded random problems, what to ask of them, and their exact answers."""

@@ -1,0 +1,96 @@
+"""Functions of M⁻¹K from a dense eigendecomposition, corrected in long double."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.linalg.lapack import dgejsv
+
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+
+LONG = np.longdouble
+# Closer eigenvalues count as one: mixing their vectors changes g(A) by about ε.
+_CLUSTER = 1e-6
+
+
+def _jacobi(K: Array, M: Array) -> Array:
+    """Return eigenvectors as columns, by a method that grading does not harm."""
+    order = np.argsort(-np.diag(K) / np.diag(M))
+    block = np.ix_(order, order)
+    root = scipy.linalg.cholesky(M[block], lower=True)
+    factor = scipy.linalg.solve_triangular(root, np.linalg.cholesky(K[block]), lower=True)
+    _, left, _, _, _, status = dgejsv(factor, joba=2, jobu=0, jobv=0, jobr=0, jobp=0)
+    if status:
+        raise np.linalg.LinAlgError("Jacobi's SVD did not converge.")
+    return scipy.linalg.solve_triangular(root.T, left[:, ::-1])[np.argsort(order)]
+
+
+def _gram(X: Array, matrix: scipy.sparse.csr_array) -> Array:
+    return np.einsum("ik,jk->ij", np.ascontiguousarray(X.T), np.ascontiguousarray((matrix @ X).T))
+
+
+class Eigenpairs:
+    """The eigenpairs of dense K and M, whose entries are taken as exact.
+
+    Args:
+        K: The matrix of the operator.
+        M: The mass matrix.
+        null: A basis of the null space, in rows.
+        stir: Shifts K by that much of M on the way, which changes only the rounding errors.
+
+    Attributes:
+        eigenvalues: Those outside the null space, in ascending order.
+        modes: Their M-orthonormal vectors, in columns.
+        round_off: The relative change of an eigenvalue that rounding K can cause.
+    """
+
+    def __init__(self, K: Array, M: Array, null: Array, stir: float = 0.0) -> None:
+        exact = K.astype(LONG)
+        if len(null) and np.count_nonzero(null, axis=0).max() == 1:
+            # What rounding has left of K z belongs to the diagonal.
+            z = null.sum(axis=0)
+            rows = np.flatnonzero(z)
+            exact[rows, rows] -= (exact @ z)[rows] / z[rows]
+        self._K, self._M = scipy.sparse.csr_array(exact), scipy.sparse.csr_array(M.astype(LONG))
+        self._mass_factor = scipy.linalg.cho_factor(M)
+        ratios = np.diag(K) / np.diag(M)
+        weights = [z @ (np.diag(K) * z) / (z @ M @ z) for z in null]
+        shift = stir + (1e-11 * max(*weights, ratios[ratios > 0].min()) if weights else 0.0)
+
+        X = _jacobi(K + shift * M, M)
+        mass = X.T @ M @ X
+        X = X @ _jacobi(_gram(X.astype(LONG), self._K).astype(float) + shift * mass, mass)
+        # One step of Ogita and Aishima's refinement squares the error.
+        S, G = _gram(X.astype(LONG), self._K), _gram(X.astype(LONG), self._M)
+        lam = np.diag(S) / np.diag(G)
+        gaps = lam - lam[:, None]
+        apart = np.abs(gaps) > _CLUSTER * np.abs(lam + lam[:, None])
+        apart[: len(null), : len(null)] = False
+        step = np.where(apart, (S - lam * G) / np.where(apart, gaps, 1), (np.eye(len(K)) - G) / 2)
+        modes = X.astype(LONG) + X @ step.astype(float)
+
+        self.eigenvalues, self.modes = lam[len(null) :], modes[:, len(null) :]
+        self.null_modes = modes[:, : len(null)]
+        scaled = np.sqrt(np.diag(K))[:, None] * self.modes / np.sqrt(np.abs(self.eigenvalues))
+        self.round_off = EPS * float(np.linalg.norm(scaled.astype(float), 2)) ** 2
+
+    def norm(self, x: Array) -> float:
+        """Return the mass norm."""
+        return float(np.sqrt(x @ (self._M @ x)))
+
+    def function(self, g: Callable[[Array], Array], f: Array, at_zero: float = 0.0) -> Array:
+        """Return g(A) f."""
+        load = self._M @ f.astype(LONG)
+        null_part = self.null_modes @ (load @ self.null_modes)
+        return self.modes @ (g(self.eigenvalues) * (load @ self.modes)) + at_zero * null_part
+
+    def power(self, alpha: float, f: Array) -> Array:
+        """Return A^-α f. Products with A keep a local f local, and so lose less than modes do."""
+        products = max(round(-alpha), 0)
+        f = f.astype(LONG)
+        for _ in range(products):
+            load, f = self._K @ f, np.zeros_like(f)
+            for _ in range(3):
+                f += scipy.linalg.cho_solve(self._mass_factor, (load - self._M @ f).astype(float))
+        return self.function(lambda lam: lam ** -(LONG(alpha) + products), f)

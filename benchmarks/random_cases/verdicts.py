@@ -1,0 +1,88 @@
+"""From a seed to a trial, and from a trial to a verdict."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_fracpow import AccuracyWarning, FracpowError
+
+from .forms import finite_elements
+from .matrices import designed_spectrum, graph
+from .trial import Problem, Trial, pick
+
+Family = Callable[[np.random.Generator, MPI.Comm], Problem]
+# A family raises LinAlgError for a draw that is no valid problem, and is then asked again.
+FAMILIES: list[Family] = [finite_elements] * 3 + [designed_spectrum, graph]
+TRIALS_PER_PROBLEM = 10
+
+MET, WARNED, NEEDLESS = "met rtol", "said that it missed rtol", "needless warning"
+UNDECIDED = "beyond the reference"
+SILENT, LOW, REFUSED = FAILURES = ("silent miss", "low estimate", "false refusal")
+VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, *FAILURES)
+
+
+@dataclass(frozen=True)
+class Case:
+    """What became of a trial."""
+
+    seed: int
+    trial: Trial
+    verdict: str
+    error: float = math.nan
+    estimate: float = math.nan
+    message: str = ""
+
+    def __str__(self) -> str:
+        return (
+            f"seed {self.seed}: {self.verdict}: error {self.error:.1e}, estimate "
+            f"{self.estimate:.1e}, rtol {self.trial.rtol:.1e}\n    {self.trial.description}"
+            + f"\n    {self.message}"
+            * bool(self.message)
+        )
+
+
+def judge(seed: int, trial: Trial) -> Case:
+    """Run a trial, and compare what the solver says of its error with the truth."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            u, estimate = trial.run()
+        except FracpowError as refusal:
+            return Case(seed, trial, REFUSED, message=repr(refusal))
+    messages = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]
+    error = trial.error(u, False)
+    if error <= trial.rtol:
+        verdict = NEEDLESS if messages else MET
+    elif not (messages or (trial.fixes_scheme and estimate > trial.rtol)):
+        verdict = SILENT
+    else:
+        verdict = WARNED if estimate >= error / 2 else LOW
+    if verdict in FAILURES and abs(trial.error(u, True) - error) > error / 2:
+        verdict = UNDECIDED
+    return Case(seed, trial, verdict, error, estimate, " ".join(messages))
+
+
+def _problem(number: int, comm: MPI.Comm, families: Sequence[Family]) -> Problem:
+    rng = np.random.default_rng([0, number])
+    family = pick(rng, *families)
+    while True:
+        try:
+            return family(rng, comm)
+        except np.linalg.LinAlgError:
+            continue
+
+
+def cases(
+    seeds: Iterable[int], comm: MPI.Comm, families: Sequence[Family] = FAMILIES
+) -> Iterator[Case]:
+    """Yield the case of each seed. Neighbouring seeds share a problem and its reference."""
+    for number, group in groupby(seeds, lambda seed: seed // TRIALS_PER_PROBLEM):
+        problem = _problem(number, comm, families)
+        for seed in group:
+            yield judge(seed, problem.trial(np.random.default_rng([1, seed])))
