@@ -14,7 +14,7 @@ from .linalg.parallel import everywhere
 from .linalg.pencil import Pencil
 from .rational.schemes import Minimax, Scheme
 from .settings import Settings
-from .shifted.systems import Work
+from .shifted.work import Work
 from .spectrum.operator import Operator
 from .strategies.definiteness import definite_operator
 from .strategies.power import Power
@@ -109,7 +109,15 @@ class AssembledProblem:
         self._unreported_seconds = 0.0
         bounds = self.settings.spectrum or (spectrum.lower, spectrum.upper)
         self.info = SolveInfo(
-            bounds, scheme, strategy, work.factorizations, work.solves, float(error), seconds
+            bounds,
+            scheme,
+            strategy,
+            work.factorizations,
+            work.solves,
+            float(error),
+            seconds,
+            tuple(sorted(work.routes)),
+            work.iterations,
         )
 
     def _release(self) -> None:

@@ -18,6 +18,9 @@ class SolveInfo:
         error_estimate: A bound of the relative error in the mass norm, plus an estimate of
             round-off.
         seconds: The wall time on this rank.
+        routes: How the shifted systems were solved: ``"factor"``, or by CG with ``"multigrid"``,
+            ``"incomplete factor"`` or ``"Jacobi"``. A solver from the options has PETSc's names.
+        iterations: The inner iterations of those solves and of the bounds, all together.
     """
 
     spectrum: tuple[float, float]
@@ -27,14 +30,18 @@ class SolveInfo:
     solves: int
     error_estimate: float
     seconds: float
+    routes: tuple[str, ...] = ()
+    iterations: int = 0
 
     def __str__(self) -> str:
         rows = {
             "spectrum": f"[{self.spectrum[0]:.4g}, {self.spectrum[1]:.4g}]",
             "scheme": self.scheme,
             "strategy": self.strategy,
+            "routes": ", ".join(self.routes),
             "factorizations": self.factorizations,
             "solves": self.solves,
+            "iterations": self.iterations,
             "error_estimate": f"{self.error_estimate:.1e}",
             "seconds": f"{self.seconds:.3g}",
         }

@@ -15,7 +15,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from .parallel import Array, inner
 
-_CHANCE_OF_A_MISS = 1e-6
+CHANCE_OF_A_MISS = 1e-6
 _LEVELS_PER_OCTAVE = 4
 _MARGIN = 1.25
 
@@ -35,6 +35,7 @@ class Lanczos:
         weight: Maps x to Wx.
         start: A random vector.
         spread: Its expected squared norm over the least expected square of a component.
+        chance: How likely ``excludes`` may be to miss an eigenvalue.
     """
 
     def __init__(
@@ -44,9 +45,10 @@ class Lanczos:
         weight: Callable[[Array], Array],
         start: Array,
         spread: float,
+        chance: float = CHANCE_OF_A_MISS,
     ) -> None:
         self._comm, self._operator, self._weight = comm, operator, weight
-        self._needed_growth = spread / _CHANCE_OF_A_MISS**2
+        self._needed_growth = spread / chance**2
         self._diagonal: list[float] = []
         self._off_diagonal: list[float] = []
         self._current = np.zeros_like(start)
@@ -60,10 +62,19 @@ class Lanczos:
         self._previous = self._current
         self._current, self._weighted = vector * scale, weighted * scale
 
-    def step(self) -> tuple[float, float]:
-        """Take one step, and return the least and the largest Ritz value; NaN if it broke down."""
+    @property
+    def weighted(self) -> Array:
+        """W times the vector that the next step applies the operator to."""
+        return self._weighted
+
+    def step(self, image: Array | None = None) -> tuple[float, float]:
+        """Take one step, and return the least and the largest Ritz value; NaN if it broke down.
+
+        A caller that has applied the operator already, as part of a block, passes the image.
+        """
         if self._off_diagonal[-1] != 0:
-            image = self._operator(self._current, self._weighted)
+            if image is None:
+                image = self._operator(self._current, self._weighted)
             image -= self._off_diagonal[-1] * self._previous
             self._diagonal.append(float(inner(self._comm, self._weighted, image)))
             image -= self._diagonal[-1] * self._current

@@ -60,3 +60,18 @@ def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     kept = np.flatnonzero(values)
     csr = np.searchsorted(kept, row_starts).astype(PETSc.IntType), columns[kept], values[kept]
     return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
+
+
+def has_near_null_space(mat: PETSc.Mat) -> bool:
+    """Return whether a matrix knows the modes that multigrid must keep."""
+    modes = mat.getNearNullSpace()
+    answer = bool(modes)
+    modes.destroy()
+    return answer
+
+
+def copy_near_null_space(source: PETSc.Mat, target: PETSc.Mat) -> None:
+    """Give a copy the near-null space that PETSc leaves behind."""
+    if modes := source.getNearNullSpace():
+        target.setNearNullSpace(modes)
+        modes.destroy()

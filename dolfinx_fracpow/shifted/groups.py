@@ -35,7 +35,7 @@ class ShiftGroups:
 
     def __init__(self, parent: ShiftedSystems, count: int) -> None:
         self._parent, self._count = parent, count
-        pencil = parent.pencil
+        pencil, self._route = parent.pencil, ""
         self._index = pencil.comm.rank * count // pencil.comm.size
         self._comm = pencil.comm.Split(self._index, pencil.comm.rank)
         K, M = (matrix.mat.getRedundantMatrix(count, self._comm) for matrix in (pencil.K, pencil.M))
@@ -90,13 +90,14 @@ class ShiftGroups:
             upcoming = end + (self._index - end) % self._count
             if upcoming // self._count == (end - 1) // self._count and upcoming < shifts.size:
                 self.systems.factor(shifts.flat[upcoming], keep)
-        work = self.systems.work
-        tally = np.array([work.factorizations, work.solves, *error]) * (self._comm.rank == 0)
-        tally = total(comm, tally)
-        work.factorizations = work.solves = 0
+        work = self.systems.work.take()
+        tally = np.array([work.factorizations, work.solves, work.iterations, *error])
+        tally = total(comm, tally * (self._comm.rank == 0))
         self._parent.work.factorizations += round(tally[0])
-        self._parent.work.solves += round(tally[1])
-        return self._add_up(result), tally[2:]
+        # The groups' solvers are alike, but a group with no shift has made none.
+        self._route = self._route or max(comm.allgather(max(work.routes, default="")))
+        self._parent.work.count(self._route, round(tally[1]), round(tally[2]))
+        return self._add_up(result), tally[3:]
 
     def destroy(self) -> None:
         """Free the copies, the factors and the communicator."""

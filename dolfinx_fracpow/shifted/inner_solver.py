@@ -11,6 +11,7 @@ from ..linalg.matrix import Matrix
 from ..linalg.parallel import Array, agreement, everywhere, inner
 from . import mumps
 from .options import DIRECT_TYPES, database_under, in_force
+from .routes import Route
 
 NOT_DEFINITE = (
     "The operator is indefinite or singular. Check the signs of its coefficients and the size of "
@@ -59,6 +60,7 @@ class InnerSolver:
         self.ksp: PETSc.KSP | None = None
         self.report: mumps.Report | None = None
         self.is_direct = False
+        self.iterations = 0
         self._comm = mat.comm.tompi4py()
         self._weights, self._prefix = weights, prefix
         self._options = {**options, **database_under(prefix)}
@@ -142,6 +144,19 @@ class InnerSolver:
                 f"MUMPS failed with error {status}; see its users' guide. A workspace error needs "
                 "a larger 'mat_mumps_icntl_14' in petsc_options."
             )
+
+    @property
+    def name(self) -> str:
+        """The route, as ``info`` reports it."""
+        assert self.ksp is not None
+        if self.is_direct:
+            return Route.FACTOR.value
+        return f"{(self._cg or self.ksp).getType()} with {self.ksp.pc.getType()}"
+
+    def precondition(self, residual: Array) -> Array:
+        """Apply the preconditioner once."""
+        assert self.ksp is not None
+        return self.matrix.call(self.ksp.pc.apply, residual)
 
     def apply(self, rhs: Array) -> Array:
         """Run the KSP as it is configured: with ``preonly``, a fixed linear operator."""
@@ -232,6 +247,7 @@ class InnerSolver:
                 ksp.solve(b, x)
             except PETSc.Error as error:
                 raise self._not_converged(ksp, f"PETSc error {error.ierr}") from error
+            self.iterations += 0 if self.is_direct else ksp.getIterationNumber()
             if (reason := ksp.getConvergedReason()) < 0:
                 names = {code: name for name, code in vars(_REASONS).items()}
                 raise self._not_converged(ksp, names.get(reason, reason))

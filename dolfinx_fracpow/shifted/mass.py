@@ -12,7 +12,7 @@ from ..linalg.parallel import EPS, Array, largest
 from ..linalg.pencil import Pencil
 from .inner_solver import InnerSolver
 from .options import inserted
-from .systems import Work
+from .work import Work
 
 _MAX_STEPS = 200
 _SINGULAR_BELOW = 1e-11

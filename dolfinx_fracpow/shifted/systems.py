@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from weakref import WeakSet
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..linalg.matrix import without_zeros
 from ..linalg.parallel import EPS, Array, everywhere, inner
 from ..linalg.pencil import Pencil
+from .costs import Costs
 from .inner_solver import InnerSolver
+from .iterative import IterativeSystems
+from .matrices import refill, shifted_matrix
+from .memory import default_factor_memory
+from .routes import Route
+from .work import Work
 
 # A MUMPS factor holds five communicators, and MPICH has about 2,000 for the whole program. So the
 # limit is on the factors of all solvers together, though each may have those of a Krylov space.
 MAX_KEPT = 200
 _ALWAYS_KEPT = 3
 _all_systems: "WeakSet[ShiftedSystems]" = WeakSet()
-_JACOBI_CG = {"ksp_type": "cg", "pc_type": "jacobi"}
-_BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
 
 
 class Keep(Enum):
@@ -29,14 +32,6 @@ class Keep(Enum):
     NO = auto()
     IF_IT_FITS = auto()
     YES = auto()
-
-
-@dataclass
-class Work:
-    """Counts of the work on shifted systems."""
-
-    factorizations: int = 0
-    solves: int = 0
 
 
 class ShiftedSystems:
@@ -49,6 +44,7 @@ class ShiftedSystems:
         memory: The bytes on each rank for factors that outlive a call of ``trim``.
         prunes: Whether to leave K's stored zeros, which right angles in a mesh give, out of its
             factor. That factor is then sparser, but no other can reuse its analysis.
+        cg_options: Options for the shifts that ``iterative`` serves in place of a factor.
     """
 
     def __init__(
@@ -58,14 +54,16 @@ class ShiftedSystems:
         options: Mapping[str, object],
         memory: float,
         prunes: bool = False,
+        cg_options: Mapping[str, object] | None = None,
     ) -> None:
         self.pencil, self.prefix, self.options, self.memory = pencil, prefix, options, memory
         self._prunes = prunes and pencil.stored_zeros > 0.1 * pencil.nonzeros
         self.work = Work()
         self.kept: dict[float, InnerSolver] = {}
-        self._iterative: dict[float, InnerSolver] = {}
+        self.costs = Costs(pencil)
+        self.iterative = IterativeSystems(pencil, self.costs, prefix, cg_options or {}, self.work)
         self._scratch: InnerSolver | None = None
-        self._scratch_shift: float | None = None
+        self._scratch_shift = math.nan
         # The least shift that makes a singular K safely definite in floating point.
         null = pencil.null_vectors
         weights = inner(pencil.comm, null, pencil.K_row_sums * null) if len(null) else [0.0]
@@ -81,38 +79,54 @@ class ShiftedSystems:
         With ``rtol=None`` nothing is measured or adapted, so the result is linear in the loads.
         """
         factored = max(shift, self.least_shift)
-        solver = self.factor(factored, keep)
-        x, residuals = self._solve_with(solver, loads, rtol)
+        x, residuals = self._solve(factored, loads, rtol, keep)
         if factored > shift:
             # A Neumann series takes back the shift that the null space made us add.
             contraction = factored / (self.lowest_eigenvalue + factored)
             term = x
             for _ in range(math.ceil(math.log(EPS) / math.log(max(contraction, EPS))) - 1):
-                term, more = self._solve_with(
-                    solver, (factored - shift) * (self.pencil.M @ term), rtol
-                )
+                rtol = rtol and min(rtol / max(contraction, EPS), 0.1)
+                load = (factored - shift) * (self.pencil.M @ term)
+                term, more = self._solve(factored, load, rtol, keep)
                 x, residuals = x + term, residuals + more
         return x, residuals
 
-    def solve_without_factor(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
-        """Like ``solve``, by Jacobi-preconditioned CG, which suits a shift near λ_max."""
-        if shift not in self._iterative:
-            solver = InnerSolver(
-                self._assemble(shift), self.pencil.M_diagonal, f"{self.prefix}cg_", _JACOBI_CG
-            )
-            self._iterative[shift] = solver
-            solver.set_up()
-        return self._solve_with(self._iterative[shift], loads, rtol)
-
-    def _solve_with(
-        self, solver: InnerSolver, loads: Array, rtol: float | None
+    def _solve(
+        self, shift: float, loads: Array, rtol: float | None, keep: Keep
     ) -> tuple[Array, Array]:
-        self.work.solves += len(loads)
         loads = self.pencil.project_load(loads)
-        if rtol is None:
-            return self.pencil.project(solver.apply(loads)), np.zeros(len(loads))
-        x, residuals = solver.solve(loads, rtol)
-        return self.pencil.project(x), residuals
+        result = None if rtol is None else self.iterative.solve(shift, loads, rtol)
+        if result is None:
+            solver = self.factor(shift, keep)
+            before = solver.iterations
+            if rtol is None:
+                result = solver.apply(loads), np.zeros(len(loads))
+            else:
+                result = solver.solve(loads, rtol)
+            self.work.count(solver.name, len(loads), solver.iterations - before)
+        return self.pencil.project(result[0]), result[1]
+
+    @property
+    def route_of_K(self) -> Route:
+        """The route of the shift 0."""
+        return self.iterative.route(self.least_shift)
+
+    @property
+    def held_shifts(self) -> list[float]:
+        """The shifts that have a factor now."""
+        return [*self.kept, *([self._scratch_shift] if self._scratch else [])]
+
+    @cached_property
+    def has_room_for_a_factor(self) -> bool:
+        """Whether the machine could hold one, if only for the length of a call."""
+        return self.costs.factor_bytes <= default_factor_memory(self.pencil.comm)
+
+    def factor_what_pays(self) -> None:
+        """Move the shifts that have been solved often enough to factors, while those fit."""
+        for shift in self.iterative.overdue():
+            if self._fit(len(self.held_shifts) + 1):
+                self.iterative.abandon(shift)
+                self.factor(shift, Keep.YES)
 
     def factor(self, shift: float, keep: Keep) -> InnerSolver:
         """Return a solver for the shift. One that is not kept is valid until the next call."""
@@ -123,7 +137,7 @@ class ShiftedSystems:
             self._load_scratch(shift)
         solver = self._scratch
         assert solver is not None
-        fits = keep is Keep.IF_IT_FITS and self._kept_bytes() + self._bytes(solver) <= self.memory
+        fits = keep is Keep.IF_IT_FITS and self._fit(len(self.kept) + 1)
         if (keep is Keep.YES or fits) and self._has_communicators():
             self.kept[shift], self._scratch = solver, None
         return solver
@@ -133,21 +147,20 @@ class ShiftedSystems:
         return everywhere(self.pencil.comm, len(self.kept) < _ALWAYS_KEPT or in_use < MAX_KEPT)
 
     def _load_scratch(self, shift: float) -> None:
-        K, M = self.pencil.K.mat, self.pencil.M.mat
+        K = self.pencil.K.mat
         if self._prunes and 0 in (shift, self._scratch_shift):
             self.release_scratch()
         if self._scratch is None:
-            mat = without_zeros(K) if self._prunes and shift == 0 else self._assemble(shift)
+            mat = (
+                without_zeros(K)
+                if self._prunes and shift == 0
+                else shifted_matrix(self.pencil, shift)
+            )
             self._scratch = InnerSolver(
                 mat, self.pencil.M_diagonal, self.prefix, self.options, self.pencil.is_symmetric
             )
         else:
-            structure = PETSc.Mat.Structure
-            pattern = structure.SAME if self.pencil.same_pattern else structure.SUBSET
-            shifted = self._scratch.matrix.mat
-            shifted.zeroEntries()
-            shifted.axpy(1.0, K, pattern)
-            shifted.axpy(shift, M, pattern)
+            refill(self._scratch.matrix.mat, self.pencil, shift)
         self.work.factorizations += 1
         self._scratch_shift = shift
         try:
@@ -155,28 +168,10 @@ class ShiftedSystems:
         except BaseException:
             self.release_scratch()
             raise
+        self.costs.learn_factor(self._scratch)
 
-    def _assemble(self, shift: float) -> PETSc.Mat:
-        K, M = self.pencil.K.mat, self.pencil.M.mat
-        shifted = K.copy()
-        if self.pencil.same_pattern:
-            shifted.axpy(shift, M, PETSc.Mat.Structure.SAME)
-        else:
-            # axpy skips a factor of 0, but later shifts need the union of the patterns.
-            scaled = M.copy()
-            scaled.scale(shift)
-            shifted.axpy(1.0, scaled, PETSc.Mat.Structure.DIFFERENT)
-            scaled.destroy()
-        return shifted
-
-    def _bytes(self, solver: InnerSolver) -> float:
-        nonzeros = self.pencil.nonzeros
-        fill = 8 * math.log2(self.pencil.size + 1) ** 0.5 if solver.is_direct else 2
-        entries = solver.report.entries if solver.report else fill * nonzeros
-        return _BYTES_PER_SCALAR * (1.5 * entries + 3 * nonzeros) / self.pencil.comm.size
-
-    def _kept_bytes(self) -> float:
-        return sum(map(self._bytes, self.kept.values()))
+    def _fit(self, factors: int) -> bool:
+        return factors * self.costs.factor_bytes <= self.memory
 
     def rename(self, prefix: str) -> None:
         """Move the kept solvers under another options prefix."""
@@ -187,9 +182,9 @@ class ShiftedSystems:
 
     def trim(self) -> None:
         """Free the factors that do not fit in the memory."""
-        while self._kept_bytes() > self.memory:
+        while not self._fit(len(self.kept)):
             self.kept.popitem()[1].destroy()
-        if self._scratch and self._kept_bytes() + self._bytes(self._scratch) > self.memory:
+        if self._scratch and not self._fit(len(self.kept) + 1):
             self.release_scratch()
 
     def release_scratch(self) -> None:
@@ -203,11 +198,12 @@ class ShiftedSystems:
         if (shift := self.least_shift) in self.kept:
             self.release_scratch()
             self._scratch, self._scratch_shift = self.kept.pop(shift), shift
-        for solvers in (self.kept, self._iterative):
-            while solvers:
-                solvers.popitem()[1].destroy()
+        while self.kept:
+            self.kept.popitem()[1].destroy()
+        self.iterative.release(but=shift)
 
     def destroy(self) -> None:
         """Free every factor."""
         self.release_kept()
+        self.iterative.release()
         self.release_scratch()

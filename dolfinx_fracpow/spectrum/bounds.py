@@ -4,15 +4,22 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ..accuracy.conditioning import NO_DIGITS_LEFT, eigenvalue_round_off
 from ..errors import ArgumentError, OperatorError, SolveError
-from ..linalg.lanczos import Lanczos, safe_lower_bound
+from ..linalg.lanczos import CHANCE_OF_A_MISS, Lanczos, safe_lower_bound
 from ..linalg.parallel import Array, largest
+from ..settings import Settings
 from ..shifted.inner_solver import NOT_DEFINITE
 from ..shifted.mass import MassSolver
 from ..shifted.systems import Keep, ShiftedSystems
+from .certificate import ROOM, LowEnd
 
 _MAX_STEPS = 400
+# From this size on, the bounds take a few random vectors at once. A block of back-solves costs
+# little more than one, and all of them would have to miss an eigenvalue.
+_DEAR_SOLVES, _PROBES = 20_000, 3
 _STEPS_FOR_THE_TOP = 20
 _STEPS_TO_SHARPEN = 60
 # The room left round an end that the caller gave; certifying it exactly would take for ever.
@@ -41,13 +48,12 @@ class Spectrum:
 def find_spectrum(
     systems: ShiftedSystems,
     mass: MassSolver,
-    rtol: float,
-    claimed: tuple[float, float] | None,
-    delta: float | None,
+    settings: Settings,
+    known: LowEnd | None,
 ) -> Spectrum:
-    """Bound the spectrum with one factor of K, and check what the caller claims about it."""
-    pencil = systems.pencil
-    unit = largest(pencil.comm, pencil.K_diagonal / pencil.M_diagonal)
+    """Bound the spectrum from any ``known`` low end, and check what the caller claims about it."""
+    pencil, unit = systems.pencil, systems.costs.stiffness
+    rtol, claimed, delta = settings.rtol, settings.spectrum, settings.delta
     # λ_max(M⁻¹K) ≤ λ_max(D⁻¹K)/λ_min(D⁻¹M), and Gershgorin bounds the numerator.
     upper = largest(pencil.comm, pencil.K_row_sums / pencil.M_diagonal) / mass.lower
     claims = {}
@@ -55,7 +61,14 @@ def find_spectrum(
         claims["The lower end of spectrum"] = claimed[0]
     if delta is not None:
         claims["The scheme's delta"] = delta
-    lower, lowest = _low_end(systems, mass, unit, claims)
+    if known is not None and all(value <= known.lower for value in claims.values()):
+        lower, lowest = known.lower, known.lowest
+    else:
+        # A Krylov space hardly notices a loose bound, where the recurrence pays in solves.
+        is_hurried = (
+            pencil.size >= _DEAR_SOLVES and settings.strategy != "recurrence" and not claims
+        )
+        lower, lowest = _low_end(systems, mass, unit, claims, is_hurried)
 
     solve = partial(_solve_with_K, systems)
     round_off = eigenvalue_round_off(pencil, lowest, mass.lower, rtol, solve)
@@ -71,10 +84,12 @@ def find_spectrum(
 def _solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
     # Tight enough for an iterative solver to resolve one eigenvector among all the others.
     rtol = min(1e-5, 1e-3 / math.sqrt(systems.pencil.size))
-    return systems.solve(systems.least_shift, load[None], rtol, Keep.NO)[0][0]
+    return systems.solve(systems.least_shift, np.atleast_2d(load), rtol, Keep.NO)[0].reshape(
+        load.shape
+    )
 
 
-def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver) -> Lanczos:
+def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver, probes: int = 1) -> Lanczos:
     pencil = systems.pencil
     return Lanczos(
         pencil.comm,
@@ -82,6 +97,7 @@ def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver) -> Lanczos:
         lambda x: pencil.M @ x,
         pencil.project(pencil.random_vector()),
         pencil.size / mass.lower,
+        CHANCE_OF_A_MISS ** (1 / probes),
     )
 
 
@@ -99,12 +115,20 @@ def sharpened(spectrum: Spectrum, systems: ShiftedSystems, mass: MassSolver) -> 
 
 
 def _low_end(
-    systems: ShiftedSystems, mass: MassSolver, unit: float, claims: dict[str, float]
+    systems: ShiftedSystems,
+    mass: MassSolver,
+    unit: float,
+    claims: dict[str, float],
+    is_hurried: bool,
 ) -> tuple[float, float]:
     """Return a lower bound and an estimate of λ_min, by Lanczos on K⁻¹M."""
-    lanczos, shift = _inverse_lanczos(systems, mass), systems.least_shift
+    shift, room = systems.least_shift, ROOM if is_hurried else 1
+    count = _PROBES if is_hurried and systems.factor(shift, Keep.NO).report else 1
+    probes = [_inverse_lanczos(systems, mass, count) for _ in range(count)]
     for _ in range(_MAX_STEPS):
-        least, most = lanczos.step()
+        images = _solve_with_K(systems, np.array([probe.weighted for probe in probes]))
+        ends = np.array([probe.step(image) for probe, image in zip(probes, images, strict=True)])
+        least, most = float(ends.min()), float(ends.max())
         if not (most > 0 and least > -1e-3 * most and 1 / most > 2 * shift):
             raise OperatorError(NOT_DEFINITE)
         lowest = 1 / most - shift
@@ -114,8 +138,10 @@ def _low_end(
                     f"{name} is {value:g}, but λ_min is at most {lowest:.7g}; pass a smaller "
                     "value, or None to have it found."
                 )
-        lower = max([safe_lower_bound(lowest, unit), *(v / _PADDING for v in claims.values())])
-        if lanczos.excludes(1 / (lower + shift)):
+        lower = max(
+            [safe_lower_bound(lowest / room, unit), *(v / _PADDING for v in claims.values())]
+        )
+        if all(probe.excludes(1 / (lower + shift)) for probe in probes):
             return lower, lowest
     raise SolveError("The estimate of λ_min did not converge; use more accurate inner solves.")
 

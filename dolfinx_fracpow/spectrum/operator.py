@@ -8,13 +8,22 @@ from ..settings import Settings
 from ..shifted.groups import ShiftGroups
 from ..shifted.mass import MassSolver
 from ..shifted.memory import default_factor_memory
-from ..shifted.options import with_defaults
-from ..shifted.systems import Keep, ShiftedSystems, Work
+from ..shifted.options import database_under, under, with_defaults
+from ..shifted.routes import Route, names_a_solver
+from ..shifted.systems import Keep, ShiftedSystems
+from ..shifted.work import Work
 from .bounds import Spectrum, find_spectrum
+from .without_factor import bound_with_named_cg, bound_without_factor
 
 
 class Operator:
-    """Bounds the spectrum of a pencil, which it does not own, and holds its solvers."""
+    """Bounds the spectrum of a pencil, which it does not own, and holds its solvers.
+
+    Attributes:
+        chooses_routes: Whether the user has left open how each shifted system is solved.
+        is_direct: Whether ``systems.factor`` gives direct solvers.
+        is_definite: Whether the bounds have shown that there is no negative eigenvalue.
+    """
 
     def __init__(self, pencil: Pencil, settings: Settings) -> None:
         self.pencil, self.settings = pencil, settings
@@ -26,20 +35,36 @@ class Operator:
         prunes = is_mumps and settings.strategy != "recurrence"
         self._groups: ShiftGroups | None = None
         self.spectrum = Spectrum(math.nan, math.nan, math.nan, 0.0)
-        self.is_direct, self.factor_report = True, None
+        given = settings.options | database_under(prefix)
+        is_linear = settings.strategy == "recurrence"
+        self.chooses_routes = not (is_linear or names_a_solver(given))
+        # With no solver named, a limit or a monitor is meant for whichever one iterates.
+        general = {key: given[key] for key in given if key.startswith("ksp_")}
+        cg_options = (general if self.chooses_routes else {}) | under("cg_", given)
+        self.is_direct = self.is_definite = True
         with ExitStack() as stack:
-            self.systems = ShiftedSystems(pencil, prefix, options, memory, prunes)
+            self.systems = ShiftedSystems(pencil, prefix, options, memory, prunes, cg_options)
             stack.callback(self.systems.destroy)
             self.mass = MassSolver(pencil, prefix, options, self.systems.work)
             stack.callback(self.mass.destroy)
             if pencil.rank > 0:
-                self.spectrum = find_spectrum(
-                    self.systems, self.mass, settings.rtol, settings.spectrum, settings.delta
-                )
-                self.systems.lowest_eigenvalue = self.spectrum.lower
-                probe = self.systems.factor(0.0, Keep.NO)
-                self.is_direct, self.factor_report = probe.is_direct, probe.report
+                self._bound_spectrum(is_linear)
             self._resources = stack.pop_all()
+
+    def _bound_spectrum(self, is_linear: bool) -> None:
+        systems, settings = self.systems, self.settings
+        low_end = None
+        if self.chooses_routes:
+            low_end = bound_without_factor(systems)
+        elif not is_linear:
+            low_end = bound_with_named_cg(systems)
+        self.spectrum = find_spectrum(systems, self.mass, settings, low_end)
+        systems.lowest_eigenvalue = self.spectrum.lower
+        if systems.route_of_K is Route.FACTOR:
+            solver = systems.factor(0.0, Keep.NO)
+            self.is_direct = solver.is_direct
+            has_inertia = solver.report is not None and solver.report.negative_pivots == 0
+            self.is_definite = has_inertia or solver.meets_negative_directions
 
     @property
     def groups(self) -> ShiftGroups | None:
@@ -58,8 +83,7 @@ class Operator:
 
     def take_work(self) -> Work:
         """Return the work since the last call."""
-        work, self.systems.work = self.systems.work, Work()
-        return work
+        return self.systems.work.take()
 
     def destroy(self) -> None:
         """Free the solvers."""

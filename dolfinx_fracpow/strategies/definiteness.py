@@ -9,9 +9,7 @@ from .krylov.iteration import apply_krylov
 def definite_operator(pencil: Pencil, settings: Settings) -> Operator:
     """Return the operator of a pencil, or raise if it is indefinite."""
     operator = Operator(pencil, settings)
-    report = operator.factor_report
-    # CG on a random load meets a negative direction by itself.
-    if pencil.rank == 0 or not operator.is_direct or (report and report.negative_pivots == 0):
+    if operator.is_definite:
         return operator
     try:
         # The space cannot resolve a random vector without a Ritz value near each outlier.

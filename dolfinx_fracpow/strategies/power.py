@@ -15,7 +15,7 @@ from ..rational.schemes import Scheme
 from ..shifted.systems import Keep
 from ..spectrum.operator import Operator
 from .krylov.iteration import MAX_DIMENSION, apply_krylov
-from .krylov.planning import costs, plan_poles
+from .krylov.planning import plan_poles
 from .recurrence import apply_recurrence
 
 _ATTEMPTS = 3
@@ -60,9 +60,9 @@ class Power:
             return False
         if 0.45 * math.log(1 / self._rtol) * kappa**0.1 > 0.5 * MAX_DIMENSION:
             return False
-        cost, shifts = costs(operator), self._approximation.function.shifts.size
-        recurrence = shifts * (cost.factor + cost.solve) / operator.settings.shift_groups**0.5
-        return plan_poles(operator)[1] < recurrence
+        cost, shifts = operator.systems.costs, self._approximation.function.shifts.size
+        recurrence = shifts * (cost.factor + cost.back_solve) / operator.settings.shift_groups**0.5
+        return plan_poles(operator).cost < recurrence
 
     def apply(self, loads: Array) -> Outcome:
         """Return A^-α M⁻¹ b for each row b of a block."""

@@ -13,7 +13,7 @@ from ...rational.function import Reals, ScalarFunction, log_grid
 from ...shifted.systems import Keep
 from ...spectrum.operator import Operator
 from ..progress import progress_bar
-from .planning import plan_poles
+from .planning import poles_for_a_run
 from .space import KrylovSpace
 
 MAX_DIMENSION = 500
@@ -142,7 +142,7 @@ def apply_krylov(
 
 def _converge(operator: Operator, iterates: list[_Iterate], share: float) -> None:
     """Extend the spaces in step, so that their solves with a factor form one block."""
-    poles, systems = plan_poles(operator)[0], operator.systems
+    poles, systems = poles_for_a_run(operator), operator.systems
     with progress_bar(operator, "krylov", None) as bar:
         for step in range(MAX_DIMENSION):
             active = [iterate for iterate in iterates if not iterate.excess <= 1]
@@ -153,10 +153,7 @@ def _converge(operator: Operator, iterates: list[_Iterate], share: float) -> Non
             # The smaller the error is, the less a solve matters.
             excess = min(max(iterate.excess for iterate in active), 1e16)
             rtol = max(share / excess, EPS)
-            if pole.is_factored:
-                solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
-            else:
-                solutions, residuals = systems.solve_without_factor(pole.shift, loads, rtol)
+            solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
             for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
                 iterate.space.extend(pole, solution, residual)
                 iterate.assess()

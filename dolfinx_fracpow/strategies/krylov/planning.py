@@ -1,70 +1,96 @@
-"""The poles of the Krylov space, from a cost model, so that runs repeat and ranks agree.
-
-The unit of cost is one matrix entry in a product with a vector. The constants are fitted to MUMPS
-and GAMG on P1 Laplacians in 2D and 3D; a poor fit costs time, never accuracy.
-"""
+"""The poles of the Krylov space, and the route of each, from the model of their costs."""
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
+from ...shifted.routes import Route
 from ...spectrum.operator import Operator
 
 MAX_FACTORS = 3
 _MAX_POLES = 6
-_CALL_OVERHEAD = 2e4
+# The digits that the last inner solve needs; each earlier one needs those still missing, too.
+_LEAST_DIGITS = 2.6
+# CG gives way to a factor once a solve costs this many times what it would with one, the factor's
+# own share included. The first solve with a pole takes about twice the iterations of the average.
+_SLOW_SOLVE = 3
 
 
 @dataclass(frozen=True)
 class Pole:
-    """A shift, and whether it has a factor or is solved by Jacobi-preconditioned CG."""
+    """A shift, and how its systems are to be solved. A large one is in the upper half in ln λ."""
 
     shift: float
-    is_factored: bool
+    route: Route
+    is_large: bool = False
 
 
 @dataclass(frozen=True)
-class Costs:
-    """What the steps of a solve cost on one operator."""
+class Plan:
+    """The poles to cycle through, and the predicted cycles and cost of one solve."""
 
-    factor: float
-    solve: float
-    product: float
-
-
-def costs(operator: Operator) -> Costs:
-    """Return the costs, from MUMPS's counts for the factor of K where there is one."""
-    size, nonzeros = operator.pencil.size, operator.pencil.nonzeros
-    product = nonzeros + 3 * size + _CALL_OVERHEAD
-    if (report := operator.factor_report) is None or not operator.is_direct:
-        return Costs(200 * product, (15 if operator.is_direct else 70) * product, product)
-    factor = 0.075 * report.flops + 1700 * size + 30 * _CALL_OVERHEAD
-    return Costs(factor, 2 * report.entries + 150 * size + 5 * _CALL_OVERHEAD, product)
+    poles: list[Pole]
+    cycles: float
+    cost: float
 
 
-def plan_poles(operator: Operator) -> tuple[list[Pole], float]:
-    """Return the cheapest poles and their cost. The first is 0: the bounds have factored it."""
-    spectrum, cost = operator.spectrum, costs(operator)
+_plans: "WeakKeyDictionary[Operator, Plan]" = WeakKeyDictionary()
+
+
+def plan_poles(operator: Operator) -> Plan:
+    """Return the cheapest plan. An operator keeps its first, so later runs find their solvers."""
+    if operator not in _plans:
+        plans = (_plan(operator, count) for count in range(2, _MAX_POLES + 1))
+        _plans[operator] = min(plans, key=lambda plan: plan.cost)
+    return _plans[operator]
+
+
+def _plan(operator: Operator, count: int) -> Plan:
+    spectrum, costs, of_K = operator.spectrum, operator.systems.costs, operator.systems.route_of_K
+    lowest, digits = spectrum.lowest, -math.log10(operator.settings.rtol)
     # The upper bound is typically 1.2 to 2 times λ_max.
-    top = max(spectrum.upper / 1.5, 2 * spectrum.lowest)
-    digits = math.log(1 / operator.settings.rtol) + 1
-    plans = []
-    for count in range(2, _MAX_POLES + 1):
-        # Evenly spaced in ln λ, with the offsets that took the fewest steps on model spectra.
-        ratio = (top / spectrum.lowest) ** (1 / (count - 0.35))
-        cycles = 0.14 * digits * ratio**0.25
-        steps = cycles * count
-        poles = [Pole(0.0, True)]
-        total = cycles * cost.solve + steps * (6 * cost.product + steps * operator.pencil.size)
-        for j in range(1, count):
-            shift = spectrum.lowest * ratio ** (j + 0.3)
-            # On average a step needs half the digits, as its tolerance relaxes.
-            iterations = (
-                0.28 * (digits + 6) * math.sqrt((1 + top / (3 * shift)) / operator.mass.lower**0.5)
-            )
-            by_cg = cycles * (iterations + 3) * cost.product
-            by_factor = cost.factor + cycles * cost.solve
-            may_factor = sum(pole.is_factored for pole in poles) < MAX_FACTORS
-            poles.append(Pole(shift, may_factor and by_factor < by_cg))
-            total += by_factor if poles[-1].is_factored else by_cg
-        plans.append((poles, total))
-    return min(plans, key=lambda plan: plan[1])
+    top = max(spectrum.upper / 1.5, 2 * lowest)
+    # Evenly spaced in ln λ, with the offsets that took the fewest steps on model spectra.
+    ratio = (top / lowest) ** (1 / (count - 0.35))
+    shifts = [lowest * ratio ** (j + 0.3) for j in range(count)]
+    cycles = 0.32 * (digits + 0.4) * ratio**0.25
+    steps = cycles * count
+    total = steps * (6 * costs.product + steps * operator.pencil.size)
+
+    def solving(route: Route, shift: float) -> float:
+        return cycles * costs.solve(route, digits / 2 + _LEAST_DIGITS, lowest + shift)
+
+    poles = []
+    if of_K in (Route.FACTOR, Route.MULTIGRID):
+        # The bounds have paid for this solver, and a shift would hardly speed it up.
+        poles, shifts = [Pole(0.0, of_K)], shifts[1:]
+        total += solving(of_K, 0.0)
+    for shift in shifts:
+        routes = [Route.JACOBI]
+        if operator.chooses_routes:
+            routes += [Route.INCOMPLETE] + [Route.MULTIGRID] * (of_K is Route.MULTIGRID)
+        factors = sum(pole.route is Route.FACTOR for pole in poles)
+        if of_K is Route.FACTOR and factors < MAX_FACTORS:
+            routes.append(Route.FACTOR)
+        prices = {route: costs.set_up(route) + solving(route, shift) for route in routes}
+        route = min(prices, key=prices.__getitem__)
+        poles.append(Pole(shift, route, route is not Route.FACTOR and shift**2 > lowest * top))
+        total += prices[route]
+    return Plan(poles, cycles, total)
+
+
+def poles_for_a_run(operator: Operator, may_factor_more: bool = True) -> list[Pole]:
+    """Return the poles to cycle through, with their routes in place.
+
+    With ``may_factor_more``, those that have been iterated on for long enough move to factors.
+    """
+    systems, plan = operator.systems, plan_poles(operator)
+    most_cost = math.inf
+    if operator.chooses_routes and systems.has_room_for_a_factor:
+        most_cost = _SLOW_SOLVE * (systems.costs.factor / plan.cycles + systems.costs.back_solve)
+    for pole in plan.poles:
+        if pole.shift > 0:
+            systems.iterative.assign(pole.shift, pole.route, most_cost)
+    if operator.chooses_routes and may_factor_more:
+        systems.factor_what_pays()
+    return plan.poles

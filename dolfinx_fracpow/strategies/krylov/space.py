@@ -48,7 +48,7 @@ class KrylovSpace:
 
     def next_load(self, pole: Pole) -> Array:
         """Return the right-hand side of the next shifted solve."""
-        if pole.is_factored:
+        if not pole.is_large:
             return self.basis.weighted_last
         # A large shift barely turns a smooth vector; solve for the turn alone.
         return self._K_newest - self._rayleigh * self.basis.weighted_last
@@ -60,7 +60,7 @@ class KrylovSpace:
             self.is_invariant = True
             return
         resolvent = 1 / (self._grid + pole.shift)
-        multiplier = resolvent if pole.is_factored else (self._grid - self._rayleigh) * resolvent
+        multiplier = (self._grid - self._rayleigh) * resolvent if pole.is_large else resolvent
         self.bound.extend(
             multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent
         )
