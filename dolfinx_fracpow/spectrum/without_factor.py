@@ -25,6 +25,8 @@ _LAST_RESORT = 20
 
 def _budgets(systems: ShiftedSystems) -> dict[Route, float]:
     """Return the routes that are worth a try, and the iterations that each may take."""
+    if systems.pencil.size < SMALL:
+        return {}
     costs = systems.costs
     by_factor = costs.factor + _BACK_SOLVES * costs.back_solve
     if not systems.has_room_for_a_factor:
@@ -58,8 +60,6 @@ def _certified(
 
 def bound_without_factor(systems: ShiftedSystems) -> LowEnd | None:
     """Give K the first iterative route that bounds λ_min in time, or leave it to a factor."""
-    if systems.pencil.size < SMALL:
-        return None
     shift, iterative = systems.least_shift, systems.iterative
     for route, most in _budgets(systems).items():
         iterative.assign(shift, route)

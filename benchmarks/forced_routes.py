@@ -1,0 +1,19 @@
+"""Puts a small problem on a route that the model of costs would choose only for a large one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest import mock
+
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.spectrum import without_factor
+
+ROUTES = [route.value for route in Route if route is not Route.FACTOR]
+_MOST_ITERATIONS = 2000
+
+
+@contextmanager
+def forced_route(name: str) -> Iterator[None]:
+    """Make new solvers try this route for K. They may still fall back to a factor."""
+    budgets = {Route(name): _MOST_ITERATIONS}
+    with mock.patch.object(without_factor, "_budgets", lambda systems: budgets):
+        yield
