@@ -50,7 +50,7 @@ class SymmetricProblem:
         load, f = self._load(rng)
         call = pick(rng, "solve", "solve", "solve", "solve", "apply", "evaluate", "evaluate")
         rtol = float(pick(rng, 1e-8, *10 ** rng.uniform(-12, -2, 4)))
-        keywords = {"rtol": rtol, "petsc_options": _inner_solver(rng)}
+        keywords: dict[str, Any] = {"rtol": rtol, "petsc_options": _inner_solver(rng)}
         if call == "evaluate":
             alpha, (name, g, at_zero) = 1.0, self._function(rng)
         else:

@@ -13,6 +13,15 @@ from .parallel import EPS, Array, components, everywhere, inner, largest, total
 
 _ASYMMETRY = 1e-12
 _NULL_RESIDUAL = 1e-10
+# Rows that sum to more than this many diagonal entries may owe that to the units of the unknowns.
+_USUAL_ROW_SUM = 4
+_SYMMETRIC_FALSE = (
+    " Or pass symmetric=False, for any form whose Hermitian part is positive definite."
+)
+_NOT_POSITIVE = (
+    "The {} is singular or indefinite: an entry of its diagonal is not positive. Check the signs "
+    "of its coefficients, and that its form covers every cell."
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,7 @@ class _Entries:
     columns: Array
     row_sums: Array
     zeros: int
+    is_real: bool
 
 
 class Pencil:
@@ -34,6 +44,12 @@ class Pencil:
         nullspace: A block whose rows span the kernel of K.
         dimension: That of the mesh, if there is one; it picks the ordering of the factors.
         mass_bound: A lower bound of the eigenvalues of M over its diagonal, if one is known.
+
+    Attributes:
+        K_diagonal: That of K. A zero row, which the null space must cover, has a stand-in.
+        K_row_sums: A diagonal matrix that bounds |K| from above, as Gershgorin's sums do.
+        M_diagonal: That of M.
+        M_row_sums: The same bound for M.
     """
 
     is_symmetric = True
@@ -58,6 +74,7 @@ class Pencil:
             self._inspect()
             if nullspace is not None:
                 self._set_nullspace(nullspace)
+            self._require_zero_rows_covered()
         except BaseException:
             self.destroy()
             raise
@@ -72,6 +89,12 @@ class Pencil:
         stiffness = self._check(self.K, self.K_diagonal, "operator")
         mass = self._check(self.M, self.M_diagonal, "mass matrix")
         self.K_row_sums, self.M_row_sums = stiffness.row_sums, mass.row_sums
+        if not everywhere(self.comm, self.M_diagonal > 0):
+            raise OperatorError(_NOT_POSITIVE.format("mass matrix"))
+        self._fill_zero_rows()
+        if self.is_symmetric:
+            self._require_symmetric(self.K, stiffness, "operator", _SYMMETRIC_FALSE)
+        self._require_symmetric(self.M, mass, "mass matrix", "")
         self.same_pattern = everywhere(
             self.comm,
             np.array_equal(stiffness.row_starts, mass.row_starts)
@@ -86,28 +109,57 @@ class Pencil:
             raise OperatorError(
                 f"The {name} holds NaN or inf; check its coefficients and the mesh."
             )
-        if not everywhere(self.comm, diagonal > 0):
+        row_sums, is_filled = np.zeros(len(diagonal)), np.diff(row_starts) > 0
+        row_sums[is_filled] = np.add.reduceat(np.abs(values), row_starts[:-1][is_filled])
+        if not everywhere(self.comm, (diagonal > 0) | (row_sums == 0)):
+            raise OperatorError(_NOT_POSITIVE.format(name))
+        is_real = not np.iscomplexobj(values) or bool(
+            np.all(np.abs(values.imag) <= 4 * EPS * np.repeat(row_sums, np.diff(row_starts)))
+        )
+        positive = np.where(diagonal > 0, diagonal, 1.0)
+        if (excess := largest(self.comm, row_sums / positive)) > _USUAL_ROW_SUM:
+            # Σ_j |a_ij| s_i/s_j is a bound for any s, and with s = √diagonal it has no units.
+            csr = row_starts, columns, np.abs(values).astype(values.dtype)
+            sizes = matrix.mat.getSizes()
+            absolute = Matrix(PETSc.Mat().createAIJ(sizes, csr=csr, comm=matrix.mat.comm))
+            scaled = np.sqrt(positive) * (absolute @ positive**-0.5).real
+            absolute.destroy()
+            if largest(self.comm, scaled / positive) < excess / 2:
+                row_sums = scaled
+        return _Entries(row_starts, columns, row_sums, int(np.sum(values == 0)), is_real)
+
+    def _fill_zero_rows(self) -> None:
+        """Give K's zero rows the scale of its softest other row, for all that divides by them."""
+        self._zero_rows = rows = self.K_row_sums == 0
+        softest = -largest(self.comm, -(self.K_diagonal / self.M_diagonal)[~rows])
+        stand_in = self.M_diagonal[rows] * (softest if np.isfinite(softest) else 1.0)
+        self.K_diagonal[rows] = self.K_row_sums[rows] = stand_in
+
+    def _require_zero_rows_covered(self) -> None:
+        rows = self._zero_rows
+        # The squared norm of the null space's part in each of those unit vectors.
+        covered = np.sum(np.abs(self.null_loads[:, rows]) ** 2, axis=0)
+        if not everywhere(self.comm, covered > (1 - 1e-8) * self.M_diagonal[rows]):
             raise OperatorError(
-                f"The {name} is singular or indefinite: an entry of its diagonal is not positive. "
-                "Check the signs of its coefficients, and that its form covers every cell."
+                _NOT_POSITIVE.format("operator")
+                + " If a row is meant to be zero, add its unit vector to nullspace."
             )
-        row_sums = np.add.reduceat(np.abs(values), row_starts[:-1]) if len(diagonal) else diagonal
-        if np.iscomplexobj(values):
-            limits = 4 * EPS * np.repeat(row_sums, np.diff(row_starts))
-            if not everywhere(self.comm, np.abs(values.imag) <= limits):
-                raise OperatorError(
-                    f"The {name} has complex entries, and MUMPS has no Hermitian Cholesky "
-                    "factorisation. Use real coefficients in the form; f may be complex."
-                )
+
+    def _require_symmetric(self, matrix: Matrix, entries: _Entries, name: str, hint: str) -> None:
+        if not everywhere(self.comm, entries.is_real):
+            raise OperatorError(
+                f"The {name} has complex entries, and MUMPS has no Hermitian Cholesky "
+                f"factorisation. Use real coefficients in the form; f may be complex.{hint}"
+            )
+        row_sums = entries.row_sums
         x = self._random.uniform(-1, 1, self.local_size) / np.sqrt(row_sums)
         skew = np.abs(matrix @ x - matrix.call(matrix.mat.multTranspose, x))
         asymmetry = largest(self.comm, skew / np.sqrt(row_sums))
         if asymmetry > _ASYMMETRY:
             raise OperatorError(
                 f"The {name} is not symmetric (by {asymmetry:.0e} of a row). Remove advection "
-                "terms, and use symmetric tensors and penalty terms."
+                f"terms, and use symmetric tensors and penalty terms.{hint}"
             )
-        return _Entries(row_starts, columns, row_sums, int(np.sum(values == 0)))
 
     def _set_nullspace(self, vectors: Array) -> None:
         if not everywhere(self.comm, np.isfinite(vectors)):

@@ -11,7 +11,7 @@ from ..linalg.lanczos import Lanczos, safe_lower_bound
 from ..linalg.parallel import EPS, Array, largest
 from ..linalg.pencil import Pencil
 from .inner_solver import InnerSolver
-from .options import inserted
+from .options import inserted, under
 from .work import Work
 
 _MAX_STEPS = 200
@@ -41,7 +41,9 @@ class MassSolver:
             return
         if lower := pencil.mass_bound or self._bound_by_products():
             self.lower = lower
-            self._chebyshev = self._chebyshev_solver(f"{prefix}mass_", lower, upper)
+            self._chebyshev = self._chebyshev_solver(
+                f"{prefix}mass_", under("mass_", options), lower, upper
+            )
             return
         self._factor = InnerSolver(pencil.M.mat.copy(), pencil.M_diagonal, prefix, options)
         work.factorizations += 1
@@ -89,7 +91,9 @@ class MassSolver:
                 return lower
         raise OperatorError(_SINGULAR)
 
-    def _chebyshev_solver(self, prefix: str, lower: float, upper: float) -> PETSc.KSP:
+    def _chebyshev_solver(
+        self, prefix: str, given: Mapping[str, object], lower: float, upper: float
+    ) -> PETSc.KSP:
         root = math.sqrt(upper / lower)
         options = {
             "ksp_type": "chebyshev",
@@ -101,7 +105,7 @@ class MassSolver:
         ksp = PETSc.KSP().create(self._pencil.M.mat.comm)
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self._pencil.M.mat)
-        with inserted(prefix, options):
+        with inserted(prefix, {**given, **options}):
             ksp.setFromOptions()
             ksp.setUp()
         return ksp

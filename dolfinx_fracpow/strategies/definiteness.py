@@ -9,14 +9,20 @@ from .krylov.iteration import apply_krylov
 def definite_operator(pencil: Pencil, settings: Settings) -> Operator:
     """Return the operator of a pencil, or raise if it is indefinite."""
     operator = Operator(pencil, settings)
-    if operator.is_definite:
-        return operator
     try:
-        # The space cannot resolve a random vector without a Ritz value near each outlier.
-        start = pencil.project(pencil.random_vector())
-        apply_krylov(operator, [lambda lam: lam**-0.1], start[None], 1e-3 / pencil.size**0.5)
-        operator.systems.release_kept()
+        require_definite(operator)
     except BaseException:
         operator.destroy()
         raise
     return operator
+
+
+def require_definite(operator: Operator) -> None:
+    """Raise if the operator has a negative eigenvalue that its solvers have not reported."""
+    if operator.is_definite:
+        return
+    pencil = operator.pencil
+    # The space cannot resolve a random vector without a Ritz value near each outlier.
+    start = pencil.project(pencil.random_vector())
+    apply_krylov(operator, [lambda lam: lam**-0.1], start[None], 1e-3 / pencil.size**0.5)
+    operator.systems.release_kept()

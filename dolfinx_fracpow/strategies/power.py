@@ -9,7 +9,7 @@ from ..accuracy import budget
 from ..accuracy.outcome import Outcome
 from ..accuracy.round_off import noise, normalise, outside_null_space
 from ..linalg.parallel import EPS, Array
-from ..rational.approximation import approximate_power
+from ..rational.approximation import Approximation, approximate_power
 from ..rational.function import RationalFunction, Reals
 from ..rational.schemes import Scheme
 from ..shifted.systems import Keep
@@ -40,14 +40,16 @@ class Power:
         if operator.pencil.rank == 0:
             return
         allowed = budget.for_scheme(self._rtol, self._round_off)
-        self._approximation = approximate_power(
-            scheme, alpha, spectrum.lower, spectrum.upper, allowed
-        )
+        self._approximation = self._approximate(scheme, allowed)
         self.scheme = self._approximation.scheme
         spent = self._approximation.error + self._round_off
         self._allowance = budget.for_inner_solves(self._rtol, spent)
         if strategy == "auto" and self._krylov_is_better():
             self.strategy = "krylov"
+
+    def _approximate(self, scheme: Scheme, allowed: float) -> Approximation:
+        spectrum = self._operator.spectrum
+        return approximate_power(scheme, self._alpha, spectrum.lower, spectrum.upper, allowed)
 
     def _exact(self, lam: Reals) -> Reals:
         return lam**-self._alpha

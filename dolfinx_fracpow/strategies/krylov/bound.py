@@ -38,9 +38,14 @@ class ErrorBound:
         self._multipliers.append(multiplier)
         self._perturbations.append(perturbation)
 
-    def bounds(self, values: Reals, coordinates: Array) -> tuple[Reals, list[int]]:
-        """Return max |e|/√w for each row of g's values, and how many φ_j each w took."""
-        errors = np.abs(values * self._phi[0] - coordinates @ self._phi)
+    def bounds(
+        self, values: Reals, coordinates: Array, weights: Reals | float = 1.0
+    ) -> tuple[Reals, list[int]]:
+        """Return max |e|/√w for each row of g's values, and how many φ_j each w took.
+
+        With ``weights`` on the grid, here and below, the error is measured as ‖weights(A) e‖.
+        """
+        errors = weights * np.abs(values * self._phi[0] - coordinates @ self._phi)
         squares = np.abs(self._phi) ** 2
         windows = [w for w in _WINDOWS if w < len(squares)] + [len(squares)]
         roots = np.sqrt([squares[-window:].mean(axis=0) for window in windows])
@@ -48,12 +53,15 @@ class ErrorBound:
         best = [windows[choice] for choice in candidates.argmin(axis=1)]
         return _BETWEEN_GRID_POINTS * candidates.min(axis=1), best
 
-    def inexactness(self, values: Reals, coordinates: Array, windows: list[int]) -> Reals:
+    def inexactness(
+        self, values: Reals, coordinates: Array, windows: list[int], weights: Reals | float = 1.0
+    ) -> Reals:
         """Return, for each row, what inexact solves may add to the error."""
         steps, bounds = len(self._columns), np.zeros(len(values))
         perturbations = np.array(self._perturbations)
         if not perturbations.any():
             return bounds
+        perturbations = weights * perturbations
         multipliers = np.array(self._multipliers)
         relation = np.zeros((steps + 1, steps + 1), self._phi.dtype)
         for j, column in enumerate(self._columns):

@@ -1,8 +1,9 @@
 """The Krylov strategy: a few poles, one space, and any number of functions of A."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...rational.function import Reals, ScalarFunction, log_grid
 from ...shifted.systems import Keep
 from ...spectrum.operator import Operator
 from ..progress import progress_bar
-from .planning import poles_for_a_run
+from .planning import Pole, poles_for_a_run
 from .space import KrylovSpace
 
 MAX_DIMENSION = 500
@@ -52,6 +53,20 @@ class _Task:
 
     def at(self, lam: Reals) -> Array:
         return np.array([function(lam) for function in self.functions])
+
+
+class Iterate(Protocol):
+    """A growing space, with its error and that of its inexact solves over the error allowed."""
+
+    space: KrylovSpace
+    excess: float
+    inner_excess: float
+
+    def assess(self) -> None:
+        """Bring both excesses up to date with the space."""
+
+
+_AnyIterate = TypeVar("_AnyIterate", bound=Iterate)
 
 
 class _Iterate:
@@ -118,31 +133,51 @@ def apply_krylov(
     block: Array,
     rtol: float,
     reference: ScalarFunction | None = None,
+    poles: Sequence[Pole] | None = None,
 ) -> list[Result]:
     """Apply the functions to each row of a block of non-zero coefficients.
 
     If the functions stand in for a ``reference``, the errors are measured against that.
     """
-    lower, upper = operator.spectrum.lower, operator.spectrum.upper
-    grid = log_grid(lower, upper, 200 + round(30 * math.log(upper / lower)))
+    grid = spectral_grid(operator)
     everything = [*functions, *filter(None, [reference])]
     task = _Task(everything, len(functions), grid, np.array([g(grid) for g in everything]), rtol)
     norms = operator.pencil.norm(block)
-    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
-    share = min(budget.KRYLOV_RESIDUAL, math.sqrt(lower / upper))
-    for _ in range(_ATTEMPTS):
-        iterates = [_Iterate(operator, task, start) for start in block]
-        _converge(operator, iterates, share)
-        inner_excess = max(iterate.inner_excess for iterate in iterates)
-        if all(iterate.inner_excess < budget.KRYLOV_INEXACTNESS for iterate in iterates):
-            break
-        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_excess
+    iterates = converged(operator, lambda: [_Iterate(operator, task, x) for x in block], poles)
     return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]
 
 
-def _converge(operator: Operator, iterates: list[_Iterate], share: float) -> None:
+def spectral_grid(operator: Operator) -> Reals:
+    """Return the values of λ at which the error of a smooth function is bounded."""
+    lower, upper = operator.spectrum.lower, operator.spectrum.upper
+    return log_grid(lower, upper, 200 + round(30 * math.log(upper / lower)))
+
+
+def converged(
+    operator: Operator,
+    start: Callable[[], Sequence[_AnyIterate]],
+    poles: Sequence[Pole] | None = None,
+) -> Sequence[_AnyIterate]:
+    """Return the iterates from ``start``, converged; afresh if their solves were too loose."""
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    share = min(
+        budget.KRYLOV_RESIDUAL, math.sqrt(operator.spectrum.lower / operator.spectrum.upper)
+    )
+    for _ in range(_ATTEMPTS):
+        iterates = start()
+        _converge(operator, iterates, share, poles or poles_for_a_run(operator))
+        inner_excess = max(iterate.inner_excess for iterate in iterates)
+        if inner_excess < budget.KRYLOV_INEXACTNESS:
+            break
+        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_excess
+    return iterates
+
+
+def _converge(
+    operator: Operator, iterates: Sequence[Iterate], share: float, poles: Sequence[Pole]
+) -> None:
     """Extend the spaces in step, so that their solves with a factor form one block."""
-    poles, systems = poles_for_a_run(operator), operator.systems
+    systems = operator.systems
     with progress_bar(operator, "krylov", None) as bar:
         for step in range(MAX_DIMENSION):
             active = [iterate for iterate in iterates if not iterate.excess <= 1]
