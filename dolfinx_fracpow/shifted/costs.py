@@ -5,18 +5,20 @@ ICC on P1 Laplacians in 2D and 3D. A poor fit costs time, never accuracy.
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..linalg.parallel import largest
+from ..linalg.parallel import Array, largest
 from ..linalg.pencil import Pencil
 from .inner_solver import InnerSolver
 from .routes import Route
 
-_CALL_OVERHEAD = 2e4
+_Numbers = TypeVar("_Numbers", float, Array)
+_CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
 _SAMPLED_ROWS = 64
 BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
 # In products: the set-up, one iteration, and what a solve does besides iterating.
@@ -98,22 +100,28 @@ class Costs:
         floor, slope = self._rates[route]
         self._rates[route] = floor * scale, slope * scale
 
-    def rate(self, route: Route, levels: float) -> float:
+    def rate(self, route: Route, levels: _Numbers) -> _Numbers:
         """Return the iterations for a digit, where √(stiffness/(λ_min + σ)) is ``levels``."""
         floor, slope = self._rates[route]
         return floor + slope * levels
 
     def set_up(self, route: Route) -> float:
         """Return the cost of making a solver."""
-        return self.factor if route is Route.FACTOR else _SET_UP[route] * self.product
+        if route is Route.FACTOR:
+            return self.factor
+        return _SET_UP[route] * self.product + _PYTHON_SET_UP
 
-    def iterating(self, route: Route, iterations: float, solves: float = 0) -> float:
+    def iterating(self, route: Route, iterations: _Numbers, solves: int = 0) -> _Numbers:
         """Return the cost of some iterations, and of the solves that they make up."""
         return (iterations * _ITERATION[route] + solves * _AROUND_A_SOLVE) * self.product
 
-    def solve(self, route: Route, digits: float, least_eigenvalue: float) -> float:
-        """Return the cost of one solve with the shifted matrix that has this least eigenvalue."""
+    def solve(self, route: Route, digits: float, least_eigenvalues: Array) -> Array:
+        """Return the cost of a solve with each shifted matrix, given its least eigenvalue."""
         if route is Route.FACTOR:
-            return self.back_solve
-        rate = self.rate(route, math.sqrt(self.stiffness / least_eigenvalue))
-        return self.iterating(route, digits * rate, solves=1)
+            return np.full_like(least_eigenvalues, self.back_solve)
+        rates = self.rate(route, np.sqrt(self.stiffness / least_eigenvalues))
+        return np.asarray(self.iterating(route, digits * rates, solves=1))
+
+    def krylov_steps(self, steps: Array) -> Array:
+        """Return the cost of building Krylov spaces of these sizes, apart from their solves."""
+        return steps * (5 * self.product + steps * self._pencil.size + _PYTHON_STEP)

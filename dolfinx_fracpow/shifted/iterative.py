@@ -88,11 +88,17 @@ class IterativeSystems:
         late = [shift for shift in losses if losses[shift] > _PATIENCE * self._costs.factor]
         return sorted(late, key=losses.__getitem__, reverse=True)
 
-    def withdraw(self, shift: float) -> None:
-        """Free a shift's solver, so that it can be given another route."""
-        account = self._accounts.pop(shift, None)
+    def free_solver(self, shift: float) -> None:
+        """Free a shift's solver, which is made again if it is needed."""
+        account = self._accounts.get(shift)
         if account is not None and account.solver is not None:
             account.solver.destroy()
+            account.solver = None
+
+    def withdraw(self, shift: float) -> None:
+        """Take a shift's route away, so that it can be given another."""
+        self.free_solver(shift)
+        self._accounts.pop(shift, None)
 
     def abandon(self, shift: float) -> None:
         """Leave a shift to a factor for good."""

@@ -65,6 +65,9 @@ class Operator:
             self.is_direct = solver.is_direct
             has_inertia = solver.report is not None and solver.report.negative_pivots == 0
             self.is_definite = has_inertia or solver.meets_negative_directions
+        elif systems.route_of_K is not Route.MULTIGRID:
+            # No pole will be 0, and this solver is quick to make again.
+            systems.iterative.free_solver(systems.least_shift)
 
     @property
     def groups(self) -> ShiftGroups | None:

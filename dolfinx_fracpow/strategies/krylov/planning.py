@@ -4,13 +4,20 @@ import math
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
+from ...rational.function import Reals
 from ...shifted.routes import Route
 from ...spectrum.operator import Operator
 
 MAX_FACTORS = 3
 _MAX_POLES = 6
+# The first shift over λ_min; where that is 0, its place in the spacing; the last shift over λ_max.
+_FIRSTS, _ANCHORS, _LASTS = (1.5, 2.5, 5, 12), (1, 3, 10, 30), (0.02, 0.06, 0.15, 0.4)
+# The share of the predicted steps that model spectra needed. Loads have less weight high up.
+_AT_THE_LOW_END, _AT_THE_HIGH_END = 0.72, 0.58
 # The digits that the last inner solve needs; each earlier one needs those still missing, too.
-_LEAST_DIGITS = 2.6
+_LEAST_DIGITS = 3
 # CG gives way to a factor once a solve costs this many times what it would with one, the factor's
 # own share included. The first solve with a pole takes about twice the iterations of the average.
 _SLOW_SOLVE = 3
@@ -45,38 +52,52 @@ def plan_poles(operator: Operator) -> Plan:
     return _plans[operator]
 
 
+def _candidates(count: int, kappa: float, starts_at_zero: bool) -> Reals:
+    """Return a row of shifts, in units of λ_min, for each way to space them evenly in ln λ."""
+    firsts = np.array(_ANCHORS if starts_at_zero else _FIRSTS)[:, None, None]
+    lasts = np.maximum(kappa * np.array(_LASTS)[:, None], 2 * firsts)
+    shifts = (firsts * (lasts / firsts) ** np.linspace(0, 1, count)).reshape(-1, count)
+    shifts[:, 0] *= not starts_at_zero
+    return shifts
+
+
+def _cycles(shifts: Reals, kappa: float, rtol: float) -> Reals:
+    """Predict the cycles through each row of shifts, from potential theory.
+
+    λ^-α is a mean of resolvents 1/(λ + t). A step with the shift σ cuts the error in one of them by
+    |w(t) − w(σ)|/(w(t) + w(σ)), where w(t) = √((t + 1)/(t + κ)). The slowest t decides.
+    """
+    t = np.append(0, np.geomspace(0.5, 30 * kappa, 24))
+    w, at_shifts = (np.sqrt((x + 1) / (x + kappa)) for x in (t, shifts[:, :, None]))
+    gains = -np.log(np.abs(w - at_shifts) / (w + at_shifts) + 1e-3).sum(axis=1)
+    needed = _AT_THE_LOW_END + (_AT_THE_HIGH_END - _AT_THE_LOW_END) * w**0.25
+    return np.asarray(math.log(1.5 / rtol) * np.max(needed / np.maximum(gains, 1e-3), axis=1))
+
+
 def _plan(operator: Operator, count: int) -> Plan:
     spectrum, costs, of_K = operator.spectrum, operator.systems.costs, operator.systems.route_of_K
-    lowest, digits = spectrum.lowest, -math.log10(operator.settings.rtol)
+    lowest, rtol = spectrum.lowest, operator.settings.rtol
     # The upper bound is typically 1.2 to 2 times λ_max.
-    top = max(spectrum.upper / 1.5, 2 * lowest)
-    # Evenly spaced in ln λ, with the offsets that took the fewest steps on model spectra.
-    ratio = (top / lowest) ** (1 / (count - 0.35))
-    shifts = [lowest * ratio ** (j + 0.3) for j in range(count)]
-    cycles = 0.32 * (digits + 0.4) * ratio**0.25
-    steps = cycles * count
-    total = steps * (6 * costs.product + steps * operator.pencil.size)
+    kappa = max(spectrum.upper / 1.5 / lowest, 2)
+    # The bounds have paid for such a solver of K, and a shift would hardly speed it up.
+    starts_at_zero = of_K in (Route.FACTOR, Route.MULTIGRID)
+    shifts = _candidates(count, kappa, starts_at_zero)
+    cycles = _cycles(shifts, kappa, rtol)
+    digits = _LEAST_DIGITS - math.log10(rtol) / 2
 
-    def solving(route: Route, shift: float) -> float:
-        return cycles * costs.solve(route, digits / 2 + _LEAST_DIGITS, lowest + shift)
-
+    routes = [Route.JACOBI] + [Route.INCOMPLETE] * operator.chooses_routes + [of_K] * starts_at_zero
+    solving = [cycles[:, None] * costs.solve(r, digits, lowest * (1 + shifts)) for r in routes]
+    prices = np.array([costs.set_up(r) + price for r, price in zip(routes, solving, strict=True)])
+    if starts_at_zero:
+        prices[:-1, :, 0], prices[-1, :, 0] = np.inf, solving[-1][:, 0]
+        prices[-1, :, MAX_FACTORS:] = np.inf
+    totals = prices.min(axis=0).sum(axis=1) + costs.krylov_steps(cycles * count)
+    best = int(np.argmin(totals))
     poles = []
-    if of_K in (Route.FACTOR, Route.MULTIGRID):
-        # The bounds have paid for this solver, and a shift would hardly speed it up.
-        poles, shifts = [Pole(0.0, of_K)], shifts[1:]
-        total += solving(of_K, 0.0)
-    for shift in shifts:
-        routes = [Route.JACOBI]
-        if operator.chooses_routes:
-            routes += [Route.INCOMPLETE] + [Route.MULTIGRID] * (of_K is Route.MULTIGRID)
-        factors = sum(pole.route is Route.FACTOR for pole in poles)
-        if of_K is Route.FACTOR and factors < MAX_FACTORS:
-            routes.append(Route.FACTOR)
-        prices = {route: costs.set_up(route) + solving(route, shift) for route in routes}
-        route = min(prices, key=prices.__getitem__)
-        poles.append(Pole(shift, route, route is not Route.FACTOR and shift**2 > lowest * top))
-        total += prices[route]
-    return Plan(poles, cycles, total)
+    for shift, choice in zip(shifts[best], prices[:, best].argmin(axis=0), strict=True):
+        is_large = routes[choice] is not Route.FACTOR and shift**2 > kappa
+        poles.append(Pole(float(lowest * shift), routes[choice], bool(is_large)))
+    return Plan(poles, float(cycles[best]), float(totals[best]))
 
 
 def poles_for_a_run(operator: Operator, may_factor_more: bool = True) -> list[Pole]:
