@@ -63,6 +63,7 @@ def checked_settings(
             shift_groups=validation.whole("shift_groups", shift_groups, 1, comm.size),
         )
     require_same(comm, scheme=scheme, **vars(settings))
+    require_same(comm, the_PETSc_database_under_the_prefix=options.database_under(settings.prefix))
     # Ranks may have different room, but must keep the same factors.
     limits = [limit for limit in comm.allgather(factor_memory) if limit is not None]
     return replace(settings, factor_memory=min(limits, default=None), progress=progress)
