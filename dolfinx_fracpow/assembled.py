@@ -9,6 +9,7 @@ from .accuracy.outcome import Outcome
 from .accuracy.warning import warn_if_short
 from .errors import ArgumentError, FracpowError, SolveError
 from .info import SolveInfo
+from .linalg.accretive_pencil import AccretivePencil
 from .linalg.discretisation import Discretisation
 from .linalg.parallel import everywhere
 from .linalg.pencil import Pencil
@@ -16,6 +17,8 @@ from .rational.schemes import Minimax, Scheme
 from .settings import Settings
 from .shifted.work import Work
 from .spectrum.operator import Operator
+from .strategies.accretive.bounded import AccretiveOperator, accretive_operator
+from .strategies.accretive.kato import KatoPower
 from .strategies.definiteness import definite_operator
 from .strategies.power import Power
 
@@ -68,8 +71,13 @@ class AssembledProblem:
         start = time.perf_counter()
         self._release()
         try:
-            self._pencil = self.discretisation.assemble(Pencil)
-            self._operator = definite_operator(self._pencil, self.settings)
+            if self.settings.symmetric:
+                self._pencil = self.discretisation.assemble(Pencil)
+                self._operator = definite_operator(self._pencil, self.settings)
+            else:
+                self._pencil = self.discretisation.assemble(AccretivePencil)
+                assert isinstance(self._pencil, AccretivePencil)
+                self._operator = accretive_operator(self._pencil, self.settings)
         except BaseException:
             self._release()
             raise
@@ -80,7 +88,8 @@ class AssembledProblem:
         """Return A^-α, planned once for each build."""
         operator, key = self.operator, (alpha, scheme, strategy, is_reused)
         if key not in self._powers:
-            self._powers[key] = Power(operator, *key)
+            kind = KatoPower if isinstance(operator, AccretiveOperator) else Power
+            self._powers[key] = kind(operator, *key)
         return self._powers[key]
 
     def lifting(self) -> Outcome | None:

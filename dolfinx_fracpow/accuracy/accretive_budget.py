@@ -1,0 +1,34 @@
+"""What the error model adds for an operator that is not Hermitian."""
+
+import math
+
+import numpy as np
+
+from ..linalg.accretive_pencil import Skew
+from ..linalg.parallel import EPS, Array
+from ..rational.function import Reals
+from . import budget
+
+# Of a scheme's usual share. Its bound on the field of values is spent whatever the load, so a
+# Krylov space cannot win back what the scheme does not use.
+SCHEME = 0.4
+# The least error that can be verified there, round-off and Crouzeix's constant included.
+SCHEME_FLOOR = 5e-14
+# Of the allowance for inexact solves, for the whole solves that precede a Krylov space.
+SOLVES_BEFORE_KRYLOV = 0.1
+
+
+def krylov_residual(kappa: float) -> float:
+    """Return the share of (error allowed / error so far) for the residual of a Krylov step."""
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    return min(budget.KRYLOV_RESIDUAL / 2, 0.5 / math.sqrt(kappa))
+
+
+def with_skew_part(round_off: float, skew: Skew) -> float:
+    """Return what rounding the entries of K does, from what rounding its Hermitian part does."""
+    return round_off * (1 + skew.over_stiffness)
+
+
+def relation_round_off(column: Array, shift: float, lower: float, shifts: Reals) -> Reals:
+    """Return what orthogonalising (A + shift)⁻¹q leaves, as a residual of each A + shifts[i]."""
+    return 2 * EPS * float(np.linalg.norm(column)) * (lower + np.maximum(shift, shifts))
