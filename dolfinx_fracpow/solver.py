@@ -150,8 +150,14 @@ class FractionalSolver(OperatorHolder):
         with self._destroyed_on_failure():
             self.update()
 
-    def update(self) -> None:
-        """Reassemble after a coefficient changed, and drop the old bounds and factors."""
+    def update(self, alpha: float | None = None) -> None:
+        """Reassemble after a coefficient changed, and drop the old bounds and factors.
+
+        Args:
+            alpha: A new exponent; by default it stays.
+        """
+        comm = self._assembled.discretisation.comm
+        self._alpha = checked_alpha(comm, self._alpha if alpha is None else alpha)
         self._assembled.build()
         # An impossible scheme is better refused now than at the first solve.
         self._power(self._alpha)
@@ -203,7 +209,7 @@ class FractionalSolver(OperatorHolder):
         )
         is_list = isinstance(source, list | tuple)
         sources = list(source) if is_list else [source]
-        targets = self._targets(target, len(sources), is_list)
+        targets = self._targets(target, len(sources), is_list, "loads")
         if not sources:
             return []
         power = self._power(alpha)
@@ -222,13 +228,13 @@ class FractionalSolver(OperatorHolder):
         ]
         return results if is_list else results[0]
 
-    def _targets(self, target: Any, count: int, is_list: bool) -> list[Any]:
-        require_same(self._assembled.discretisation.comm, the_number_of_loads=count)
+    def _targets(self, target: Any, count: int, is_list: bool, inputs: str) -> list[Any]:
+        require_same(self._assembled.discretisation.comm, **{f"the_number_of_{inputs}": count})
         with agreement(self._assembled.discretisation.comm):
             if target is None:
                 targets = [None] * count
             elif is_list and not (isinstance(target, list | tuple) and len(target) == count):
-                raise ArgumentError(f"There are {count} loads; pass as many outputs, in a list.")
+                raise ArgumentError(f"There are {count} {inputs}; pass as many outputs, in a list.")
             else:
                 targets = list(target) if is_list else [target]
                 for u in targets:
@@ -236,11 +242,18 @@ class FractionalSolver(OperatorHolder):
         return targets
 
     @overload
-    def evaluate(self, g: Sequence[UserFunction], f: RightHandSide) -> list[Solution]: ...
-    @overload
-    def evaluate(self, g: UserFunction, f: RightHandSide) -> Solution: ...
     def evaluate(
-        self, g: UserFunction | Sequence[UserFunction], f: RightHandSide
+        self, g: Sequence[UserFunction], f: RightHandSide, u: Sequence[Solution] | None = None
+    ) -> list[Solution]: ...
+    @overload
+    def evaluate(
+        self, g: UserFunction, f: RightHandSide, u: Solution | None = None
+    ) -> Solution: ...
+    def evaluate(
+        self,
+        g: UserFunction | Sequence[UserFunction],
+        f: RightHandSide,
+        u: Solution | Sequence[Solution] | None = None,
     ) -> Solution | list[Solution]:
         """Return g(A) π_h f, from a rational Krylov space.
 
@@ -248,7 +261,9 @@ class FractionalSolver(OperatorHolder):
             g: A function of a NumPy array of eigenvalues. A list or tuple of them gives a list of
                 results, which share the one space.
             f: One right-hand side, as for ``solve``.
+            u: The ``Function``, or list of them, to write into. It may be, or stand in, ``f``.
         """
+        self._assembled.require_symmetric("evaluate")
         start, problem, operator = (
             time.perf_counter(),
             self._assembled.discretisation,
@@ -256,7 +271,7 @@ class FractionalSolver(OperatorHolder):
         )
         is_list = isinstance(g, list | tuple)
         callables: list[Any] = list(g) if isinstance(g, list | tuple) else [g]
-        require_same(problem.comm, the_number_of_functions=len(callables))
+        targets = self._targets(u, len(callables), is_list, "functions")
         if problem.boundary_load() is not None:
             raise ArgumentError(
                 "evaluate needs zero Dirichlet values, since g(A) says nothing of how others "
@@ -266,7 +281,10 @@ class FractionalSolver(OperatorHolder):
             return []
         outcome = evaluate(operator, callables, problem.load(operator.pencil, f))
         self._assembled.conclude(outcome, None, start)
-        results = [problem.output(x, None, False) for x in outcome.vectors]
+        results = [
+            problem.output(x, target, False)
+            for x, target in zip(outcome.vectors, targets, strict=True)
+        ]
         return results if is_list else results[0]
 
     def estimate_error(self, f: RightHandSide, u: Function) -> MeshError:
@@ -292,20 +310,32 @@ class FractionalSolver(OperatorHolder):
         """
         return gradient(self._assembled, self._alpha, f, dJ, wrt)
 
-    def matrix(self) -> PETSc.Mat:
-        """Return M A^α as a shell matrix in the layout of the function space.
+    def matrix(self, *, weight: float = 1.0, plus: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Return weight · M A^α + plus, as a shell matrix in the layout of the function space.
 
         It maps coefficients to a load, and is the identity on Dirichlet rows. To be linear it
-        uses the recurrence, with ``Minimax`` unless the solver was given a scheme.
+        uses the recurrence, with ``Minimax`` unless the solver was given a scheme. Each product
+        sets ``info``.
+
+        Args:
+            weight: A real number.
+            plus: An assembled matrix, of which a copy is kept. It may be assembled with or without
+                the Dirichlet conditions, but without ``constraints``.
         """
         assembled = self._assembled
-        recipe = (-self._alpha, self._scheme or Minimax(), "recurrence", True)
-        assembled.power(*recipe)
+        assembled.require_symmetric("matrix()")
+        self._forward_power()
 
         def product(x: Array) -> Array:
-            operator = assembled.operator
-            outcome = assembled.power(*recipe).apply(operator.pencil.M @ x[None])
+            start, operator, power = time.perf_counter(), assembled.operator, self._forward_power()
+            outcome = power.apply(operator.pencil.M @ x[None])
             operator.trim()
+            error = sum(outcome.largest_error())
+            assembled.record(power.scheme, power.strategy, operator.take_work(), error, start)
             return operator.pencil.M @ outcome.vectors[0]
 
-        return shell_matrix(self._assembled.discretisation, product)
+        return shell_matrix(assembled.discretisation, product, weight, plus)
+
+    def _forward_power(self) -> Power:
+        """Return A^α as a linear operator that keeps its factors."""
+        return self._assembled.power(-self._alpha, self._scheme or Minimax(), "recurrence", True)

@@ -13,8 +13,9 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 
-from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
+from dolfinx_fracpow import GRM, UM, ArgumentError, FractionalSolver, Minimax
 from helpers import (
     COMM,
     IS_COMPLEX,
@@ -302,3 +303,74 @@ def test_the_estimate_of_a_sequence_is_that_of_its_worst_load():
         alone = [(solver.solve(f), solver.info.error_estimate)[1] for f in loads]
         solver.solve(loads)
     assert solver.info.error_estimate == pytest.approx(max(alone), rel=1e-2)
+
+
+def test_update_takes_a_new_alpha():
+    p = standard()
+    with standard_solver(0.3) as solver:
+        solver.solve(p.f)
+        with pytest.raises(ArgumentError, match="alpha"):
+            solver.update(alpha=100)
+        solver.update(alpha=0.8)
+        assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.8, p.f)))
+
+
+def test_evaluate_writes_into_its_outputs():
+    p = standard()
+    functions = [lambda lam: 1 / (1 + lam), lambda lam: lam**-0.3]
+    expected = [p.dense.function(g, p.f) for g in functions]
+    u, pair = p.f.copy(), [p.f.copy(), p.f.copy()]
+    with standard_solver() as solver:
+        assert solver.evaluate(functions[0], u, u) is u
+        assert solver.evaluate(functions, pair[0], pair)[1] is pair[1]
+        with pytest.raises(ArgumentError, match="2 functions"):
+            solver.evaluate(functions, p.f, u)
+        with pytest.raises(ArgumentError, match="The output"):
+            solver.evaluate(functions[0], p.f, 3)
+    for result, exact in zip([u, *pair], [expected[0], *expected], strict=True):
+        assert p.dense.error(result, exact) < 1e-8
+
+
+@pytest.mark.parametrize("with_conditions", [False, True])
+def test_matrix_plus_an_assembled_one(with_conditions):
+    V = square_space(4)
+    a, bcs = form(V), [zero_on_boundary(V)]
+    advection = fem.form(ufl.inner(ufl.TrialFunction(V).dx(0), ufl.TestFunction(V)) * ufl.dx)
+    C = assemble_matrix(advection, bcs=bcs * with_conditions)
+    dense = Dense(a, bcs)
+    with FractionalSolver(a, 0.5, bcs=bcs) as solver:
+        with pytest.raises(ArgumentError, match="assemble"):
+            solver.matrix(plus=C)
+        C.assemble()
+        with pytest.raises(ArgumentError, match="layout"):
+            solver.matrix(plus=petsc_matrix(np.eye(7)))
+        mat = solver.matrix(weight=0.3, plus=C)
+        loads, free = dense.M @ dense.modes, np.outer(dense.free, dense.free)
+        expected = free * (0.3 * (loads * dense.eigenvalues**0.5) @ loads.T + to_dense(C))
+        expected += np.diag(~dense.free)
+        C.destroy()
+        np.testing.assert_allclose(as_array(V, mat.mult), expected, atol=1e-8)
+        np.testing.assert_allclose(as_array(V, mat.multTranspose), expected.T, atol=1e-8)
+        mat.destroy()
+
+
+def test_a_product_with_matrix_sets_info():
+    K = np.diag(np.geomspace(1, 1e4, 30))
+    K_mat = petsc_matrix(K)
+    x, y = petsc_vector(K_mat, np.ones(30)), K_mat.createVecLeft()
+    with FractionalSolver.from_matrices(K_mat, None, 0.5, rtol=1e-5) as solver:
+        mat = solver.matrix(plus=K_mat)
+        mat.mult(x, y)
+        assert solver.info.factorizations > solver.info.scheme.poles
+        mat.mult(x, y)
+    assert (solver.info.factorizations, solver.info.solves) == (0, solver.info.scheme.poles)
+    roots = np.diag(K) ** 0.5
+    error = np.linalg.norm(from_petsc(y) - np.diag(K) - roots) / np.linalg.norm(roots)
+    assert 1e-8 < error <= solver.info.error_estimate <= 1e-5
+
+
+def test_functions_of_a_need_a_symmetric_solver():
+    with standard_solver(symmetric=False) as solver:
+        for call in (solver.matrix, lambda: solver.evaluate(np.exp, 1.0)):
+            with pytest.raises(ArgumentError, match="symmetric=False"):
+                call()
