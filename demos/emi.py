@@ -20,11 +20,13 @@ from support.blocks import DenseInverse, matrix, minres, transposed, vector
 from support.compat import submeshes
 from support.exact import relative_error
 from support.meshes import one_sided_measure, zero_on_boundary
-from support.problems import l2_product, laplacian
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from ufl import dx, grad, inner
 
 from dolfinx_fracpow import FractionalPC
 
@@ -46,32 +48,42 @@ def from_membrane(x: Any) -> Any:
     return np.abs(x[:2] - 0.5).max(axis=0) - 0.25
 
 
-def table_row(cells: int, epsilons: list[float]) -> list[str]:
-    """Solve on one mesh for each ε."""
-    square = mesh.create_unit_square(cli.COMM, cells, cells)
+def split(square: mesh.Mesh) -> tuple[Any, Any, Any]:
+    """Return the cells inside Γ, those outside it, and its facets."""
     square.topology.create_connectivity(2, 1)
     square.topology.create_connectivity(1, 2)
     every_cell = np.arange(square.topology.connectivity(2, 1).num_nodes, dtype=np.int32)
     is_inside = from_membrane(mesh.compute_midpoints(square, 2, every_cell).T) < 0
-    inside, outside = every_cell[is_inside], every_cell[~is_inside]
     facets = mesh.locate_entities(square, 1, lambda x: np.isclose(from_membrane(x), 0))
     facets = facets[np.isclose(from_membrane(mesh.compute_midpoints(square, 1, facets).T), 0)]
+    return every_cell[is_inside], every_cell[~is_inside], facets
+
+
+def table_row(cells: int, epsilons: list[float]) -> list[str]:
+    """Solve on one mesh for each ε."""
+    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    inside, outside, facets = split(square)
     parts, entity_maps = submeshes(square, (2, inside), (2, outside), (1, facets))
     V_i, V_e, Q = (fem.functionspace(part, ("Lagrange", 1)) for part in parts)
     ds_i, ds_e = (one_sided_measure(square, side, facets) for side in (inside, outside))
     bcs = [zero_on_boundary(V_e, where=lambda x: from_membrane(x) > 0.249)]
 
-    q, epsilon = ufl.TestFunction(Q), fem.Constant(square, default_scalar_type(0))
-    B_i = matrix(ufl.inner(ufl.TrialFunction(V_i), q) * ds_i, entity_maps=entity_maps)
-    B_e = matrix(-ufl.inner(ufl.TrialFunction(V_e), q) * ds_e, entity_maps=entity_maps)
-    A_i, A_e, M = matrix(laplacian(V_i)), matrix(laplacian(V_e), bcs), matrix(l2_product(Q))
-    helmholtz = laplacian(Q) + l2_product(Q)
+    u_i, u_e, p = (ufl.TrialFunction(space) for space in (V_i, V_e, Q))
+    v_i, v_e, q = (ufl.TestFunction(space) for space in (V_i, V_e, Q))
+    A_i = matrix(inner(grad(u_i), grad(v_i)) * dx)
+    A_e = matrix(inner(grad(u_e), grad(v_e)) * dx, bcs)
+    B_i = matrix(inner(u_i, q) * ds_i, entity_maps=entity_maps)
+    B_e = matrix(-inner(u_e, q) * ds_e, entity_maps=entity_maps)
+    M_i, M = matrix(inner(u_i, v_i) * dx), matrix(inner(p, q) * dx)
+    helmholtz = (inner(grad(p), grad(q)) + inner(p, q)) * dx
+
+    epsilon = fem.Constant(square, default_scalar_type(0))
     exact = [(V_i, inner_potential(V_i.mesh)), (V_e, outer_potential(V_e.mesh))]
     sources = [
-        vector(ufl.inner(-ufl.div(ufl.grad(u)), ufl.TestFunction(V)) * ufl.dx, conditions)
+        vector(inner(-ufl.div(grad(u)), ufl.TestFunction(V)) * dx, conditions)
         for (V, u), conditions in zip(exact, ([], bcs), strict=True)
     ]
-    current = -ufl.dot(ufl.grad(outer_potential(square)), ufl.FacetNormal(square))
+    current = -ufl.dot(grad(outer_potential(square)), ufl.FacetNormal(square))
     g = inner_potential(square) - outer_potential(square) - epsilon * current
 
     counts, errors = [], []
@@ -82,10 +94,10 @@ def table_row(cells: int, epsilons: list[float]) -> list[str]:
             [None, A_e, transposed(B_e)],
             [B_i, B_e, -value * M],
         ]
-        loads = [*sources, vector(ufl.inner(g, q) * ds_i, entity_maps=entity_maps)]
+        loads = [*sources, vector(inner(g, q) * ds_i, entity_maps=entity_maps)]
         # Only the membrane holds the mean of u_i in place, and ever less so as ε grows.
-        diagonal = [A_i + 1 / (1 + value) * matrix(l2_product(V_i)), A_e, M]
-        terms = {-0.5: 1.0, 0.0: value}
+        diagonal = [A_i + 1 / (1 + value) * M_i, A_e, M]
+        terms = {-0.5: 1.0, 0.0: value}  # A^-½ + ε I, as {exponent: weight}
         with FractionalPC(helmholtz, terms, rtol=1e-3) as fractional:
             solution, count = minres(blocks, diagonal, loads, fractional.attach, 1e-10)
         dense = DenseInverse(matrix(helmholtz), M, terms)

@@ -12,32 +12,39 @@ from support import cli
 from support.blocks import DenseInverse, factor, matrix, minres, transposed
 from support.compat import submeshes
 from support.meshes import boundary_facets
-from support.problems import l2_product, laplacian, unit_box
+
+from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from ufl import TestFunction, TrialFunction, ds, dx, grad, inner
 
 from dolfinx_fracpow import FractionalPC
 
 
 def iterations(cells: int) -> list[int]:
     """Return the counts with FractionalPC, with the exact block and with the mass matrix."""
-    V, _ = unit_box(2, cells, simplices=True)
-    (boundary,), entity_maps = submeshes(V.mesh, (1, boundary_facets(V.mesh)))
-    Q = fem.functionspace(boundary, ("Lagrange", 1))
-    trace = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(Q)) * ufl.ds(V.mesh)
-    A, B = matrix(laplacian(V) + l2_product(V)), matrix(trace, entity_maps=entity_maps)
-    helmholtz, M = laplacian(Q) + l2_product(Q), matrix(l2_product(Q))
+    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    (boundary,), entity_maps = submeshes(square, (1, boundary_facets(square)))
+    V, Q = (fem.functionspace(domain, ("Lagrange", 1)) for domain in (square, boundary))
+    u, v, p, q = TrialFunction(V), TestFunction(V), TrialFunction(Q), TestFunction(Q)
+
+    A = matrix((inner(grad(u), grad(v)) + inner(u, v)) * dx)
+    B = matrix(inner(u, q) * ds(square), entity_maps=entity_maps)
+    M = matrix(inner(p, q) * dx)
+    blocks = [[A, transposed(B)], [B, None]]
     loads = list(B.createVecs())
     random = np.random.default_rng(cli.COMM.rank)
     for load in loads:
         load.array[:] = random.standard_normal(load.getLocalSize())
 
-    blocks = [[A, transposed(B)], [B, None]]
+    # The form of I − Δ_Γ. `attach` takes a PETSc PC: here, the last one of a field split.
+    helmholtz = (inner(grad(p), grad(q)) + inner(p, q)) * dx
     with FractionalPC(helmholtz, -0.5) as fractional:
-        choices = (fractional.attach, DenseInverse(matrix(helmholtz), M, {-0.5: 1}).attach, factor)
-        return [minres(blocks, [A, M], loads, attach, 1e-8)[1] for attach in choices]
+        _, count = minres(blocks, [A, M], loads, fractional.attach, 1e-8)
+
+    others = (DenseInverse(matrix(helmholtz), M, {-0.5: 1}).attach, factor)
+    return [count, *(minres(blocks, [A, M], loads, attach, 1e-8)[1] for attach in others)]
 
 
 def main() -> None:

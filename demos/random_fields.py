@@ -7,6 +7,7 @@ A field of smoothness ν and correlation length ℓ solves
 where W is white noise and η makes the variance 1. All fields on a mesh share the same noise.
 """
 
+import argparse
 from pathlib import Path
 
 from support import cli
@@ -23,22 +24,15 @@ from dolfinx_fracpow import MaternField
 
 def main() -> None:
     """Print the variance of each field, averaged over the mesh and the samples."""
-    parser = cli.Parser(__doc__)
-    add = parser.add_argument
-    add("--mesh", type=Path, default=BRACKET, help="a 2D or 3D file in format 2.2 or 4.1")
-    add("--nu", type=cli.positive, nargs="+", default=[0.5, 1.3, 4.0], help="the smoothness")
-    add("--length-scale", type=cli.positive, default=0.25, help="the correlation length")
-    add("--levels", type=cli.integer(1), default=6, help="the refinements of the sphere")
-    add("--samples", type=cli.integer(1), default=20, help="the samples of each field")
-    add("--seed", type=cli.integer(0), default=1, help="fixes the fields, on any number of ranks")
-    parser.add_output("XDMF files and random_fields.png")
-    flags = parser.parse()
-
-    meshes = {"mesh": read_gmsh(flags.mesh, needs_groups=False).domain}
-    meshes["sphere"] = sphere(flags.levels)
+    flags = read_flags()
+    gmsh = read_gmsh(flags.mesh, needs_groups=False)
+    spaces = {
+        "mesh": fem.functionspace(gmsh.domain, ("Lagrange", gmsh.degree)),
+        "sphere": fem.functionspace(sphere(flags.levels), ("Lagrange", 1)),
+    }
     rows, panels = [], []
-    for name, domain in meshes.items():
-        V = fem.functionspace(domain, ("Lagrange", 1))
+    for name, V in spaces.items():
+        domain = V.mesh
         size, fields = integral(domain, 1.0), {}
         for nu in flags.nu:
             u, squares = fem.Function(V), 0.0
@@ -56,6 +50,20 @@ def main() -> None:
     cli.print_table(["domain", "ν", "mean variance", "solves in a sample"], rows)
     if flags.output:
         write_picture(flags.output / "random_fields.png", panels, len(panels) // len(flags.nu))
+
+
+def read_flags() -> argparse.Namespace:
+    """Read the command line."""
+    parser = cli.Parser(__doc__)
+    add = parser.add_argument
+    add("--mesh", type=Path, default=BRACKET, help="a 2D or 3D .msh file")
+    add("--nu", type=cli.positive, nargs="+", default=[0.5, 1.3, 4.0], help="the smoothness")
+    add("--length-scale", type=cli.positive, default=0.25, help="the correlation length")
+    add("--levels", type=cli.integer(1), default=6, help="the refinements of the sphere")
+    add("--samples", type=cli.integer(1), default=20, help="the samples of each field")
+    add("--seed", type=cli.integer(0), default=1, help="fixes the fields, on any number of ranks")
+    parser.add_output("XDMF files and random_fields.png")
+    return parser.parse()
 
 
 if __name__ == "__main__":

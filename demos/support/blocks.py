@@ -67,6 +67,7 @@ def minres(
     for inner in bulk:
         factor(inner.pc)
     attach_last(last.pc)
+    ksp.setFromOptions()
 
     b = PETSc.Vec().createNest(loads, comm=COMM)
     x = b.duplicate()

@@ -13,13 +13,24 @@ from dolfinx.cpp.mesh import cell_num_entities
 from numpy.typing import NDArray
 
 
+def equispaced_element(cell: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """Return the Lagrange element with the nodes that mesh files have."""
+    # Up to degree 2 all variants are one element, and the default shares its compiled forms.
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    return basix.ufl.element("Lagrange", cell, degree, variant, shape=shape or None)
+
+
 def from_arrays(
-    points: NDArray[Any], cells: NDArray[Any], cell: str, comm: MPI.Comm = MPI.COMM_WORLD
+    points: NDArray[Any],
+    cells: NDArray[Any],
+    cell: str,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    degree: int = 1,
 ) -> mesh.Mesh:
-    """Distribute the first-order mesh that rank 0 holds."""
+    """Distribute the mesh that rank 0 holds. The nodes of a curved cell are equispaced."""
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],)))
+    element = ufl.Mesh(equispaced_element(cell, degree, (points.shape[1],)))
     return mesh.create_mesh(comm, cells.astype(np.int64), x=np.ascontiguousarray(points), e=element)
 
 

@@ -1,4 +1,4 @@
-"""XDMF files and pictures of functions of degree 1."""
+"""Files for ParaView, and pictures, of Lagrange functions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,17 +8,33 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, io
 from numpy.typing import NDArray
+from scipy.spatial import Delaunay
 
 from .cli import COMM, say
+from .meshes import equispaced_element
 
 
 def write_xdmf(path: Path, functions: Mapping[str, fem.Function]) -> None:
-    """Write named functions on one mesh, for ParaView."""
-    with io.XDMFFile(COMM, path, "w") as file:
-        file.write_mesh(next(iter(functions.values())).function_space.mesh)
-        for name, u in functions.items():
-            u.name = name
-            file.write_function(u)
+    """Write named functions, of their mesh's degree, for ParaView.
+
+    ParaView reads no XDMF cells above degree 2, so those go to a VTK file that ends in .pvd.
+    """
+    domain = next(iter(functions.values())).function_space.mesh
+    degree = domain.ufl_domain().ufl_coordinate_element().degree
+    if degree > 2:
+        path = path.with_suffix(".pvd")
+        V = fem.functionspace(domain, equispaced_element(domain.topology.cell_name(), degree))
+        copies = [fem.Function(V, name=name) for name in functions]
+        for copy, u in zip(copies, functions.values(), strict=True):
+            copy.interpolate(u)
+        with io.VTKFile(COMM, path, "w") as vtk:
+            vtk.write_function(copies)
+    else:
+        with io.XDMFFile(COMM, path, "w") as file:
+            file.write_mesh(domain)
+            for name, u in functions.items():
+                u.name = name
+                file.write_function(u)
     say(f"Wrote {path}")
 
 
@@ -47,11 +63,10 @@ class Panel:
 
 
 def panel(title: str, u: fem.Function) -> Panel:
-    """Copy a function on triangles or quadrilaterals to rank 0."""
+    """Copy a function on triangles or quadrilaterals to rank 0, as triangles between its nodes."""
     V = u.function_space
-    dofs = V.dofmap.list[: V.mesh.topology.index_map(2).size_local]
-    if dofs.shape[1] == 4:
-        dofs = dofs[:, [[0, 1, 2], [1, 3, 2]]].reshape(-1, 3)
+    triangles = Delaunay(V.element.basix_element.points).simplices
+    dofs = V.dofmap.list[: V.mesh.topology.index_map(2).size_local][:, triangles].reshape(-1, 3)
     corners, values = (
         np.concatenate(COMM.gather(local) or [local])
         for local in (V.tabulate_dof_coordinates()[dofs], u.x.array.real[dofs])
@@ -59,14 +74,23 @@ def panel(title: str, u: fem.Function) -> Panel:
     return Panel(title, corners, values)
 
 
+def _facing_the_viewer(corners: NDArray[Any]) -> NDArray[Any]:
+    """Reorder the axes, so that the last is the one along which most of the surface is seen."""
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    # The view from above wins a near tie, as on a sphere.
+    depth = np.argmax(np.abs(normals).sum(axis=0) * [1, 1, 1.1])
+    return corners[:, :, [*np.delete(range(3), depth), depth]]
+
+
 def write_picture(path: Path, panels: Sequence[Panel], rows: int = 1) -> None:
-    """Draw the panels in a grid, as seen from above. Signed data get a diverging scale."""
+    """Draw the panels in a grid, each as seen along an axis. Signed data get a diverging scale."""
     if COMM.rank > 0:
         return
     figure, axes = new_figure(rows, -(-len(panels) // rows), 4.0, 3.4)
     for ax, item in zip(axes, panels, strict=False):
-        far_to_near = np.argsort(item.corners[:, :, 2].sum(axis=1))
-        x, y, _ = item.corners[far_to_near].reshape(-1, 3).T
+        corners = _facing_the_viewer(item.corners)
+        far_to_near = np.argsort(corners[:, :, 2].sum(axis=1))
+        x, y, _ = corners[far_to_near].reshape(-1, 3).T
         values, peak = item.values[far_to_near].ravel(), np.abs(item.values).max()
         is_signed = values.min() < -0.2 * peak
         colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak} if is_signed else {}

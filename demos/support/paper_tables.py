@@ -1,30 +1,16 @@
-"""The experiments of Duan, Lazarov and Pasciak, with the settings that their tables need.
-
-The paper does not state δ, the cells in 2D or the steps behind UM's orders in 1D. The values here
-are those that reproduce it.
-"""
+"""Prints our values beside those of Duan, Lazarov and Pasciak, and draws their figure."""
 
 import csv
-import math
-import warnings
-from functools import cache
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import ufl
-from dolfinx import fem
-from scipy.special import spence
+from . import cli
+from .output import new_figure, save
 
-from dolfinx_fracpow import GRM, UM, AccuracyWarning, FractionalSolver
-
-from .exact import relative_error, sine_solution
-from .meshes import interval, zero_on_boundary
-from .problems import laplacian, square_loads, unit_box
-
-# For each dimension: the cells along a side, δ and L.
-SETTINGS = {1: (1000, 5.0, 20), 2: (100, 10.0, 14)}
-UM_STEPS_ON_GRADED_MESHES = 100_000
+ALPHAS_1D = (0.1, 0.5, 0.9)
+# Each takes the scheme's name, m, α and the case. An error also takes the number of steps.
+Order = Callable[[str, int, float, str], float]
+Error = Callable[[str, int, float, str, int], float]
 
 
 def printed(table: str) -> list[dict[str, str]]:
@@ -33,67 +19,73 @@ def printed(table: str) -> list[dict[str, str]]:
         return list(csv.DictReader(file))
 
 
-def _iterate(V: Any, bc: Any, alpha: float, f: Any, **keywords: Any) -> Any:
-    with warnings.catch_warnings():
-        # The tolerance is as tight as can be, so that only the scheme's error shows.
-        warnings.simplefilter("ignore", AccuracyWarning)
-        with FractionalSolver(laplacian(V), alpha, bcs=[bc], **keywords) as solver:
-            return solver.solve(f)
+def beside(ours: float, theirs: str) -> str:
+    """Return our value in the format of the paper's, which follows it."""
+    if "e" in theirs:
+        text, allowed = f"{ours:.2e}", 0.015 * float(theirs) + 2e-10
+    else:
+        text, allowed = f"{ours:.2f}" if "." in theirs else f"{ours:.0f}", 0.04
+    return f"{text} ({theirs}){'*' if abs(ours - float(theirs)) > allowed else ' '}"
 
 
-@cache
-def _uniform_problem(d: int) -> tuple[Any, Any, dict[str, Any]]:
-    V, bc = unit_box(d, SETTINGS[d][0])
-    if d == 2:
-        return V, bc, dict(zip("ef", square_loads(V.mesh).values(), strict=True))
-    x = ufl.SpatialCoordinate(V.mesh)[0]
-    loads = [ufl.exp(4 - 1 / x - 1 / (1 - x)), x * (1 - x), 0.5 - abs(x - 0.5), ufl.as_ufl(1.0)]
-    return V, bc, dict(zip("abcd", loads, strict=True))
+def orders_table(m: int, order: Order) -> None:
+    """Print Table 1 or 2."""
+    rows: dict[str, list[str]] = {}
+    for entry in printed("1d_orders"):
+        if int(entry["m"]) == m:
+            name, case = entry["scheme"], entry["case"]
+            ours = order(name, m, float(entry["alpha"]), case)
+            rows.setdefault(f"{name} ({case})", []).append(beside(ours, entry["order"]))
+    cli.say(f"\nTable {m}: orders of convergence in 1D, m = {m}")
+    header = ["", *(f"α = {alpha}" for alpha in ALPHAS_1D)]
+    cli.print_table(header, ([name, *rows[name]] for name in sorted(rows)))
 
 
-def error(d: int, name: str, m: int, alpha: float, case: str, steps: int, strategy: str) -> float:
-    """Return a scheme's error for a right-hand side on the uniform mesh in d dimensions."""
-    (V, bc, loads), (cells, delta, L) = _uniform_problem(d), SETTINGS[d]
-    scheme = GRM(m, steps // (L + 1), L, delta) if name == "GRM" else UM(m, steps, delta)
-    u = _iterate(V, bc, alpha, loads[case], scheme=scheme, strategy=strategy, rtol=1e-13)
-    return relative_error(u, sine_solution(V, loads[case], alpha, cells))
+def graded_table(count: int, graded_row: Callable[[int], dict[str, float]]) -> None:
+    """Print the first rows of Table 3."""
+    entries = printed("graded_mesh")[:count]
+    columns = [name for name in entries[0] if name != "N"]
+    rows = []
+    for entry in entries:
+        ours = graded_row(int(entry["N"]))
+        rows.append([entry["N"], *(beside(ours[name], entry[name]) for name in columns)])
+    cli.say("\nTable 3: graded meshes in 1D, α = 0.5, f = 1")
+    cli.print_table(["N", *columns], rows)
 
 
-def order(d: int, name: str, m: int, alpha: float, case: str, strategy: str) -> float:
-    """Return the order of convergence from 8 (L + 1) steps to twice as many."""
-    steps = 8 * (SETTINGS[d][2] + 1)
-    coarse, fine = (error(d, name, m, alpha, case, k * steps, strategy) for k in (1, 2))
-    return math.log2(coarse / fine)
+def errors_table(number: int, name: str, error: Error) -> None:
+    """Print Table 4 or 5."""
+    rows: dict[tuple[str, float], list[str]] = {}
+    entries = [entry for entry in printed("2d_errors") if entry["scheme"] == name]
+    for entry in entries:
+        case, alpha = entry["case"], float(entry["alpha"])
+        ours = error(name, 2, alpha, case, int(entry["steps"]))
+        rows.setdefault((case, alpha), []).append(beside(ours, entry["relative_error"]))
+    cli.say(f"\nTable {number}: errors of {name} in 2D, m = 2")
+    cli.print_table(
+        ["steps", *dict.fromkeys(entry["steps"] for entry in entries)],
+        ([f"({case}) α = {alpha}", *cells] for (case, alpha), cells in rows.items()),
+    )
 
 
-def _half_power_of_one(x: Any) -> Any:
-    """Return (−d²/dx²)^-½ 1 on (0, 1), whose sine series sums to dilogarithms."""
-    z = np.exp(1j * np.pi * x[0])
-    return 2 / np.pi**2 * (spence(1 - z) - spence(1 + z)).imag
-
-
-def graded_row(N: int) -> dict[str, float]:
-    """Return a row of Table 3, on the mesh with N cells in each of its dyadic intervals."""
-    levels = 2 * round(math.log2(4 * N)) + 1
-    ends = np.append(0, 2.0 ** np.arange(-levels, 0))
-    half = np.interp(np.arange(levels * N + 1) / N, np.arange(levels + 1), ends)
-    V = fem.functionspace(interval(np.append(half, 1 - half[-2::-1])), ("Lagrange", 1))
-    bc, delta, L = zero_on_boundary(V), SETTINGS[1][1], -2 * round(math.log2(half[1]))
-
-    def solve(**keywords: Any) -> fem.Function:
-        return _iterate(V, bc, 0.5, 1.0, **keywords)
-
-    reference, interpolant = solve(rtol=1e-11), fem.Function(V)
-    interpolant.interpolate(_half_power_of_one)
-    row = {"cells": 2 * levels * N, "e_semi": relative_error(interpolant, reference)}
-    for m in (1, 2):
-        steps, reached = 0, math.inf
-        while reached >= row["e_semi"]:
-            steps = max(2 * steps, 1)
-            reached = relative_error(solve(scheme=GRM(m, steps, L, delta), rtol=1e-10), reference)
-        uniform = solve(
-            scheme=UM(m, UM_STEPS_ON_GRADED_MESHES, delta), strategy="krylov", rtol=1e-7
-        )
-        row[f"grm_error_m{m}"], row[f"grm_steps_m{m}"] = reached, steps * (L + 1)
-        row[f"um_error_m{m}"] = relative_error(uniform, reference)
-    return row
+def figure(path: Path, steps: list[int], error: Error) -> None:
+    """Draw Figure 1."""
+    curves = {
+        (m, name, alpha): [error(name, m, alpha, "c", count) for count in steps]
+        for m in (1, 2)
+        for name in ("GRM", "UM")
+        for alpha in ALPHAS_1D
+    }
+    if cli.COMM.rank > 0:
+        return
+    picture, axes = new_figure(1, 2, 5.0, 4.2)
+    for (m, name, alpha), values in curves.items():
+        style = f"C{ALPHAS_1D.index(alpha)}{'o-' if name == 'GRM' else 's--'}"
+        axes[m - 1].loglog([m * k for k in steps], values, style, label=f"{name}, α = {alpha}")
+    for m, ax in enumerate(axes, 1):
+        ax.set(title=f"Case (c), m = {m}", xlabel="solves", ylabel="relative L² error")
+        # Over so short a range matplotlib labels the minor ticks too, and they overprint.
+        ax.set_xticks([m * k for k in steps], [str(m * k) for k in steps])
+        ax.set_xticks([], minor=True)
+    picture.legend(*axes[0].get_legend_handles_labels(), loc="outside right")
+    save(picture, path)

@@ -4,6 +4,7 @@ import runpy
 import sys
 
 import pytest
+from petsc4py import PETSc
 
 from helpers import COMM, ROOT
 
@@ -19,11 +20,15 @@ def demo(monkeypatch, capsys):
 
     def run_demo(name, *flags, fails=False):
         monkeypatch.setattr(sys, "argv", [f"{name}.py", *map(str, flags)])
-        status = 0
+        status, database = 0, PETSc.Options()
+        before = database.getAll()
         try:
             runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
         except SystemExit as stop:
             status = stop.code
+        finally:
+            for name in database.getAll().keys() - before.keys():
+                del database[name]
         (output, errors), *others = COMM.allgather(tuple(capsys.readouterr()))
         assert others == [("", "")] * (COMM.size - 1)
         assert (status, len(errors.splitlines())) == ((2, 1) if fails else (0, 0)), errors

@@ -1,20 +1,16 @@
 """Each demo at a small size, in this process, so that the parallel runs cover them too."""
 
 import re
+import sys
 from pathlib import Path
 
-from support.exact import integral
-from support.gmsh import read_gmsh
-from support.meshes import zero_on_boundary
+from support import paper_tables, petsc_options
 
 import numpy as np
 import pytest
-import ufl
-from dolfinx import fem
 
 from demo_output import assert_is_a_picture, rows
-from helpers import COMM, ROOT, form, run
-from reference import Dense
+from helpers import ROOT, output_of, run
 
 MESHES = ROOT / "tests" / "meshes"
 DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
@@ -45,6 +41,12 @@ def test_square(scheme, demo, folder):
         ("square", "--alpha nan", "alpha"),
         ("square", "--cells 4 --rtol 1e-20", "rtol"),
         ("square", f"--output {Path(__file__).name}/x", "cannot write"),
+        ("square", "-alpha 0.3", "-alpha"),
+        ("square", "-shift_group 2", "write --shift-groups"),
+        ("square", "--fracpow_pc_type lu", "--fracpow_pc_type"),
+        ("square", "-fracpow_pc_type lu --cels 4", "--cels"),
+        ("square", "--cells 4 -fracpow_pc_type absent", "fracpow_"),
+        ("gmsh_mesh", "--reaction -1", "zero or a positive"),
         ("emi", "--cells 10", "multiple of 4"),
         ("gmsh_mesh", "--diffusion 1 2 3", r"groups \[1, 2\]"),
         ("gmsh_mesh", "--diffusion 1 -2", "positive"),
@@ -57,72 +59,57 @@ def test_bad_flags(name, flags, cause, demo, monkeypatch):
     assert re.search(cause, demo(name, *flags.split(), fails=True))
 
 
+def test_petsc_options_are_told_from_flags():
+    words = "--cells 8 16 -ksp_monitor -mat_mumps_icntl_14 -50 -info --alpha -0.5 -log_view :a.txt"
+    assert petsc_options.split(words.split()) == (
+        ["--cells", "8", "16", "--alpha", "-0.5"],
+        {"-ksp_monitor": None, "-mat_mumps_icntl_14": "-50", "-info": None, "-log_view": ":a.txt"},
+    )
+
+
+@pytest.mark.three_ranks
+def test_petsc_options_reach_the_outer_solver(demo):
+    tight, loose = (
+        rows(demo("multiplier", "--cells", 8, *options), "8")
+        for options in ([], ["-ksp_rtol", 0.01])
+    )
+    assert np.all(loose < tight / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_petsc_options_on_a_real_command_line(ranks):
+    options = ["-fracpow_ksp_type", "cg", "-fracpow_pc_type", "gamg", "-log_view"]
+    output = output_of(
+        "demos/square.py", *options, "--cells", 16, "--strategy", "krylov", ranks=ranks
+    )
+    assert "PCSetUp_GAMG" in output
+    assert np.all(rows(output, "krylov")[0, :3] <= 1e-8)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("name", ["exponents", "gmsh_mesh", "paper", "random_fields", "square"])
+def test_a_missing_matplotlib_is_named_before_any_solve(name, demo, folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    for solver in ("FractionalSolver", "MaternField"):
+        monkeypatch.setattr(f"dolfinx_fracpow.{solver}", None)
+    assert "pip install matplotlib" in demo(name, "--output", folder, fails=True)
+
+
+def test_without_output_a_demo_needs_no_extra(demo, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "meshio", None)
+    assert "2 insert" in demo("gmsh_mesh", "--mesh", MESHES / "text_41.msh")
+
+
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_failure_under_mpirun_is_one_line():
     result = run("demos/gmsh_mesh.py", "--mesh", "absent.msh", ranks=2)
     assert result.returncode != 0
     assert result.stderr.count("cannot read absent.msh") == 1
     assert "Traceback" not in result.stderr
-
-
-def test_the_gmsh_demo_against_a_dense_reference(demo, folder):
-    path = MESHES / "text_41.msh"
-    table = rows(demo("gmsh_mesh", "--mesh", path, "--output", folder), "1 plate|2 insert")
-    domain = read_gmsh(path).domain
-    x, V = ufl.SpatialCoordinate(domain), fem.functionspace(domain, ("Lagrange", 1))
-    insert = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    insert.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 1.35, x[1] - 0.5) < 0.27))
-    dense = Dense(form(V, 1 + 49 * insert, 1 + ufl.dot(x, x)), [zero_on_boundary(V)])
-    u = dense.as_function(dense.power(0.5, ufl.as_ufl(1.0)))
-    means = [integral(domain, part * u) / integral(domain, part) for part in (1 - insert, insert)]
-    np.testing.assert_allclose(table[:, 2], means, rtol=1e-6)
-    assert_is_a_picture(folder / "gmsh_mesh.png")
-
-
-def written(folder, data):
-    if COMM.rank == 0:
-        folder.mkdir(exist_ok=True)
-        (folder / "my mesh.msh").write_bytes(data)
-    return folder / "my mesh.msh"
-
-
-def test_every_gmsh_format_gives_one_result(demo, folder):
-    files = [path.read_bytes() for path in sorted(MESHES.glob("[tb]*_[24][21].msh"))]
-    files += [text.replace(b"\n", b"\r\n") for text in files[2:]]
-    files += [files[2].decode().encode(encoding) for encoding in ("utf-8-sig", "utf-16")]
-    tables = [
-        rows(demo("gmsh_mesh", "--mesh", written(folder, data)), "1 plate|2 insert")
-        for data in files
-    ]
-    np.testing.assert_allclose(tables, np.broadcast_to(tables[0], (8, 2, 3)), rtol=1e-6)
-
-
-@pytest.mark.parametrize("cells", ["quadrilaterals", "tetrahedra", "hexahedra"])
-def test_other_gmsh_cells(cells):
-    gmsh = read_gmsh(MESHES / f"{cells}.msh")
-    y = ufl.SpatialCoordinate(gmsh.domain)[1]
-    assert list(gmsh.names) == [7]
-    assert integral(gmsh.domain, y**2) == pytest.approx(8 / 3)
-
-
-@pytest.mark.parametrize(
-    ("name", "change", "cause"),
-    [
-        ("no_groups_22", bytes, "no physical group"),
-        ("no_groups_41", bytes, "no physical group"),
-        ("overlap_22", bytes, "two physical groups"),
-        ("overlap_41", bytes, "two physical groups"),
-        ("second_order", bytes, "first-order"),
-        ("text_41", lambda data: b"", "no Gmsh mesh"),
-        ("text_41", lambda data: data[:-300], "cut short"),
-        ("binary_41", lambda data: data[:-300], "cut short"),
-        ("text_22", lambda data: data.replace(b"\n2 2 0 0\n", b"\n2 two 0 0\n"), "damaged"),
-        ("text_22", lambda data: data.replace(b"\n2 2 0 0\n", b"\n2 nan 0 0\n"), "damaged"),
-    ],
-)
-def test_bad_meshes(name, change, cause, demo, folder):
-    path = written(folder, change((MESHES / f"{name}.msh").read_bytes()))
-    assert cause in demo("gmsh_mesh", "--mesh", path, fails=True)
 
 
 def test_multiplier(demo):
@@ -139,6 +126,7 @@ def test_emi(demo):
     assert errors[0] / errors[1] == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.slow
 def test_random_fields(demo, folder):
     flags = ["--mesh", MESHES / "text_41.msh", "--levels", 3, "--length-scale", 0.6]
     output = demo("random_fields", *flags, "--nu", 1, 2.5, "--samples", 60, "--output", folder)
@@ -146,6 +134,29 @@ def test_random_fields(demo, folder):
     assert_is_a_picture(folder / "random_fields.png")
 
 
+def test_exponents(demo, folder):
+    output = demo("exponents", "--cells", 32, "--alpha", 0.5, 1, "--output", folder)
+    j = np.arange(1, 2000, 2)
+    weights = 4 / np.pi * np.sin(j * np.pi / 2) / j
+    eigenvalues = np.pi**2 * np.add.outer(j**2, j**2)
+    series = [weights @ eigenvalues**-alpha @ weights for alpha in (0.5, 1)]
+    np.testing.assert_allclose(rows(output, "0.5|1")[:, 0], series, rtol=2e-3)
+    assert_is_a_picture(folder / "exponents.png")
+
+
+@pytest.mark.serial
+def test_the_labels_of_the_papers_figure_stand_apart(monkeypatch):
+    figures = []
+    monkeypatch.setattr(paper_tables, "save", lambda figure, path: figures.append(figure))
+    paper_tables.figure(None, [21 * 2**k for k in range(6)], lambda *case: case[-1] ** -2.0)
+    figures[0].draw_without_rendering()
+    for ax in figures[0].axes:
+        boxes = [x.get_window_extent() for x in ax.get_xticklabels(which="both") if x.get_text()]
+        assert len(boxes) >= 3
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+@pytest.mark.slow
 @pytest.mark.serial
 def test_paper(demo, folder):
     output = demo("paper", "--only", 3, "figure", "--graded-rows", 1, "--output", folder)

@@ -5,12 +5,12 @@ import runpy
 import shlex
 import sys
 
-from support import cli
+from support import cli, petsc_options
 
 import pytest
 
 import dolfinx_fracpow
-from helpers import ROOT
+from helpers import COMM, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
@@ -18,6 +18,12 @@ MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 def program(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.M))
+
+
+@pytest.fixture(autouse=True)
+def outside_the_checkout(tmp_path, monkeypatch):
+    """The ranks share one folder, for the files that the programs write."""
+    monkeypatch.chdir(COMM.bcast(tmp_path))
 
 
 @pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
@@ -42,7 +48,7 @@ def test_the_commands_have_valid_flags(command, monkeypatch):
         pass
 
     def parse_and_stop(parser):
-        parser.parse_args()
+        parser.parse_args(petsc_options.split(sys.argv[1:])[0])
         raise Parsed
 
     monkeypatch.setattr(cli.Parser, "parse", parse_and_stop)
