@@ -1,4 +1,4 @@
-"""Compare a default solve with one Poisson solve and with other methods for A^-α f.
+"""Compare a default solve with the fastest Poisson solve and with other methods for A^-α f.
 
 Each time runs from the form to the Function, with a warm form cache. Each error is measured
 against a solve at 1e-10. The last column compares the methods at the same
@@ -22,9 +22,9 @@ import numpy as np
 
 import rivals
 from dolfinx_fracpow import GRM
-from problems import MUMPS, Problem, problem_name, timed, timed_in_turn
+from problems import Problem, problem_name, timed, timed_in_turn, warm_up
 
-OURS, LUMPED = "dolfinx_fracpow", "dolfinx_fracpow, lumped"
+OURS = "dolfinx_fracpow"
 MOST_UNKNOWNS_FOR_M_2 = 10_000
 REPEATS = 3
 
@@ -44,17 +44,18 @@ class Run:
 
 
 def runs(
-    problem: Problem, sums: rivals.ShiftedSums, alpha: float, tolerances: list[float]
+    problem: Problem, sums: rivals.ShiftedSums, fastest: str, alpha: float, tolerances: list[float]
 ) -> Iterator[Run]:
     """Run every method at each tolerance."""
     names, loads = list(problem.loads), list(problem.loads.values())
     exact = problem.fractional(loads, alpha, rtol=1e-10)
-    lumped = problem.fractional(loads, alpha, mass="lumped", rtol=1e-10) if alpha == 0.5 else None
     for rtol in sorted(tolerances):
         ours = partial(problem.fractional, alpha=alpha, rtol=rtol)
         is_least = rtol == min(tolerances)
         solves = [partial(ours, f) for f in loads]
-        (_, poisson), *own = timed_in_turn([problem.poisson, *solves], REPEATS if is_least else 1)
+        (_, poisson), *own = timed_in_turn(
+            [partial(problem.poisson, fastest), *solves], REPEATS if is_least else 1
+        )
         results = {OURS: own}
         for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
             results[name] = sums.apply(rule, alpha, rtol)
@@ -63,20 +64,18 @@ def runs(
             results["GRM, m = 2"] = [
                 timed(partial(ours, f, strategy="recurrence", **paper)) for f in loads
             ]
-        if lumped and is_least:
-            results[LUMPED] = [timed(partial(ours, f, mass="lumped")) for f in loads]
-            results["MFN, lumped"] = [timed(partial(rivals.mfn, problem, f, rtol)) for f in loads]
         for method, pairs in results.items():
-            references = lumped if lumped and method.endswith("lumped") else exact
-            for name, (u, seconds), reference in zip(names, pairs, references, strict=True):
+            for name, (u, seconds), reference in zip(names, pairs, exact, strict=True):
                 error = relative_error(u, reference)
                 yield Run(problem.name, alpha, name, method, rtol, error, seconds, poisson)
 
 
 def all_runs(problem: Problem, alphas: list[float], tolerances: list[float]) -> list[Run]:
     """Run every method for each α."""
-    sums = rivals.ShiftedSums(problem, list(problem.loads.values()))
-    return [run for alpha in alphas for run in runs(problem, sums, alpha, tolerances)]
+    fastest = problem.fastest_poisson()
+    cli.say(f"\n{problem.name}: the fastest Poisson solve is {fastest}")
+    sums = rivals.ShiftedSums(problem, list(problem.loads.values()), fastest)
+    return [run for alpha in alphas for run in runs(problem, sums, fastest, alpha, tolerances)]
 
 
 def curves(results: list[Run]) -> dict[tuple[str, float, str, str], list[Run]]:
@@ -97,7 +96,7 @@ def print_results(results: list[Run]) -> None:
     """Print the runs at the least tolerance."""
     groups, rows = curves(results), []
     for (problem, alpha, load, method), curve in sorted(groups.items(), key=lambda g: g[0][:3]):
-        run, ours = curve[0], groups[problem, alpha, load, LUMPED if "lumped" in method else OURS]
+        run, ours = curve[0], groups[problem, alpha, load, OURS]
         ratios = [run.seconds / run.poisson_seconds, run.seconds / ours[0].seconds]
         ratios.append(seconds_at_rtol(curve) / seconds_at_rtol(ours))
         cells = [f"{value:.2f}" for value in (run.seconds, *ratios)]
@@ -109,23 +108,21 @@ def print_results(results: list[Run]) -> None:
 def draw(results: list[Run], path: Path) -> None:
     """Draw error against time, with a panel for each problem."""
     problems, methods = (
-        list(dict.fromkeys(getattr(run, key) for run in results if "lumped" not in run.method))
-        for key in ("problem", "method")
+        list(dict.fromkeys(getattr(run, key) for run in results)) for key in ("problem", "method")
     )
     figure, axes = new_figure(1, len(problems), 3.6, 3.9)
     lines: dict[str, Any] = {}
     for (problem, _, load, method), curve in curves(results).items():
-        if method in methods:
-            ax, style = axes[problems.index(problem)], "-" if load == "f = 1" else "--"
-            points = [run.seconds / run.poisson_seconds for run in curve], [r.error for r in curve]
-            (line,) = ax.loglog(*points, f"C{methods.index(method)}.{style}", linewidth=1)
-            lines.setdefault(method, line)
+        ax, style = axes[problems.index(problem)], "-" if load == "smooth" else "--"
+        points = [run.seconds / run.poisson_seconds for run in curve], [r.error for r in curve]
+        (line,) = ax.loglog(*points, f"C{methods.index(method)}.{style}", linewidth=1)
+        lines.setdefault(method, line)
     for ax, problem in zip(axes, problems, strict=True):
-        lines["one Poisson solve"] = ax.axvline(1, color="black", linestyle=":")
+        lines["fastest Poisson solve"] = ax.axvline(1, color="black", linestyle=":")
         ax.set(title=f"P1 on {problem} cells", xlabel="time, in Poisson solves")
     axes[0].set_ylabel("measured relative error")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines))
-    figure.suptitle("A line for each α; solid: f = 1, dashed: f jumps", fontsize="medium")
+    figure.suptitle("A line for each α; solid: a smooth f, dashed: f jumps", fontsize="medium")
     save(figure, path)
 
 
@@ -133,9 +130,9 @@ def main() -> None:
     """Measure, print and draw."""
     parser = cli.Parser(__doc__)
     add = parser.add_argument
-    sizes = ["64x2", "512x2", "40x3"]
+    sizes = ["64x2", "512x2", "40x3", "64x3"]
     add("--problems", type=problem_name, nargs="+", default=sizes, help="CELLSxDIMENSION")
-    add("--alpha", type=cli.positive, nargs="+", default=[0.25, 0.5, 0.75], help="below 1")
+    add("--alpha", type=cli.positive, nargs="+", default=[0.5], help="below 1")
     add("--rtol", type=cli.positive, nargs="+", default=[1e-3, 1e-8], help="the tolerances")
     parser.add_output("compare.csv and compare.png")
     parser.set_defaults(output=Path("output"))
@@ -145,13 +142,8 @@ def main() -> None:
 
     results: list[Run] = []
     for name in flags.problems:
-        all_runs(Problem(f"4x{name[-1]}"), [0.5], [1e-2])  # Compiles the forms.
-        problem = Problem(name)
-        options = MUMPS | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_8": 0}
-        actions = [partial(problem.poisson, chosen) for chosen in (MUMPS, options)]
-        (_, default), (_, amd) = timed_in_turn(actions, REPEATS if problem.dimension == 2 else 1)
-        cli.say(f"\n{problem.name}: Poisson takes {default:.2f} s, or {amd:.2f} s ordered by AMD")
-        new = all_runs(problem, flags.alpha, flags.rtol)
+        warm_up(name)
+        new = all_runs(Problem(name), flags.alpha, flags.rtol)
         print_results(new)
         results += new
     if cli.COMM.rank == 0:

@@ -1,60 +1,72 @@
-"""Time one kind of solve and take its peak memory, in a process of its own. Needs Linux."""
+"""Time a solve beside the fastest Poisson solve, in a process of its own. Needs Linux."""
 
 import json
-import re
+import resource
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import demo_path  # noqa: F401
 from support.cli import COMM, say
 
-from dolfinx_fracpow import Minimax
-from problems import Problem, timed
+from dolfinx_fracpow import Minimax, SolveInfo
+from problems import Problem, timed, timed_in_turn, warm_up
 
 _MOST_SECONDS = 3000
 
 
 @dataclass(frozen=True)
 class Cost:
-    """A median time; the process's peak memory; and that less what it held before the solve."""
+    """Median times; the peak memory of the mesh and our solve, on all ranks; and what it did."""
 
+    name: str
     seconds: float
+    poisson: str
+    poisson_seconds: float
     peak_gb: float
-    added_gb: float
+    work: str
 
 
-def measure(problem: str, kind: str, repeats: int, ranks: int = 1, **keywords: Any) -> Cost:
-    """Run ``Problem.poisson`` or ``Problem.fractional``; ``minimax=True`` picks that scheme."""
+def measure(problem: str, repeats: int, ranks: int = 1, **keywords: Any) -> Cost:
+    """Run ``Problem.fractional`` with the keywords; ``minimax=True`` picks that scheme."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, problem, kind, str(repeats)]
-    output = subprocess.check_output([*command, json.dumps(keywords)], timeout=_MOST_SECONDS)
+    command = [*launcher, sys.executable, __file__, problem, str(repeats), json.dumps(keywords)]
+    output = subprocess.check_output(command, timeout=_MOST_SECONDS)
     return Cost(*json.loads(output.splitlines()[-1]))
 
 
-def _gigabytes(field: str) -> float:
-    match = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
-    assert match is not None
-    return float(COMM.allreduce(int(match[1]))) * 1024 / 1e9
+def solve_once(problem: Problem, **keywords: Any) -> SolveInfo:
+    """Solve from the form to the ``Function``, and return the record."""
+    with problem.solver(**keywords) as solver:
+        solver.solve(problem.f)
+    assert solver.info is not None
+    return solver.info
 
 
-def _main(name: str, kind: str, repeats: str, keywords: str) -> None:
-    arguments = json.loads(keywords)
-    if arguments.pop("minimax", False):
-        arguments["scheme"] = Minimax()
-    getattr(Problem(f"8x{name[-1]}"), kind)(**arguments)  # Compiles the forms.
-    solve = partial(getattr(Problem(name), kind), **arguments)
-    peak_of_meshing, before = _gigabytes("VmHWM"), _gigabytes("VmRSS")
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    seconds = timed(solve)[1]
-    peak = _gigabytes("VmHWM")
-    if int(repeats) > 1:
-        seconds = timed(solve, int(repeats))[1]
-    say(json.dumps([seconds, max(peak, peak_of_meshing), peak - before]))
+def summary(info: SolveInfo) -> str:
+    """Return the routes, and the counts of factorisations, solves and iterations."""
+    return f"{', '.join(info.routes)}: {info.factorizations}/{info.solves}/{info.iterations}"
+
+
+def _main(name: str, repeats: int, keywords: dict[str, Any]) -> None:
+    if keywords.pop("minimax", False):
+        keywords["scheme"] = Minimax()
+    warm_up(name)
+    problem = Problem(name)
+    solve = partial(solve_once, problem, **keywords)
+    info, seconds = timed(solve)
+    peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+    fastest = problem.fastest_poisson(repeats if problem.unknowns < 1e5 else 1)
+    poisson = partial(problem.poisson, fastest)
+    if repeats > 1:
+        (_, poisson_seconds), (_, seconds) = timed_in_turn([poisson, solve], repeats)
+    else:
+        poisson_seconds = timed(poisson)[1]
+    cost = Cost(problem.name, seconds, fastest, poisson_seconds, peak, summary(info))
+    say(json.dumps(astuple(cost)))
 
 
 if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    _main(sys.argv[1], int(sys.argv[2]), json.loads(sys.argv[3]))

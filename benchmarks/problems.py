@@ -2,63 +2,91 @@
 
 import gc
 import itertools
+import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from support.cli import COMM
 from support.compat import linear_problem
-from support.problems import laplacian, middle_of_box, unit_box
+from support.meshes import zero_on_boundary
 
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fracpow import FractionalSolver
+from operators import FORMS, box, in_a_ball
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+POISSON_SOLVERS: dict[str, dict[str, Any]] = {
+    "MUMPS, AMD": MUMPS | {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_8": 0},
+    "MUMPS, METIS": MUMPS | {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_8": 0},
+    "CG, GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+    "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8},
+}
+# Past these numbers of unknowns in 2D and in 3D, a solver is several times slower than another.
+_OUT_OF_THE_RACE = {
+    "MUMPS, AMD": (math.inf, 3e4),
+    "MUMPS, METIS": (math.inf, 1e5),
+    "CG, GAMG": (math.inf, math.inf),
+    "CG, Jacobi": (1e5, math.inf),
+}
 _SERIAL_NUMBERS = itertools.count()
 
 
 class Problem:
-    """The Dirichlet Laplacian with P1 elements on the unit square or cube, named like ``512x2``.
+    """A Dirichlet problem on a bent box, named like ``512x2`` or ``jump-40x3``.
 
-    ``sheared-512x2`` has no right angles, and so no zeros among the stored entries of K.
+    The word before the size is a key of ``FORMS``; with none, it is the Laplacian with P1 elements.
     """
 
     def __init__(self, name: str) -> None:
-        self.cells, self.dimension = map(int, name.removeprefix("sheared-").split("x"))
-        self.name = f"{self.cells}{'²' if self.dimension == 2 else '³'}"
-        self.V, self.bc = unit_box(self.dimension, self.cells, simplices=True)
-        if name.startswith("sheared-"):
-            x = self.V.mesh.geometry.x
-            x[:, 0] += 0.2 * x[:, 1] + 0.1 * x[:, 2]
-            x[:, 1] += 0.15 * x[:, 2]
-        self.a, self.unknowns = laplacian(self.V), (self.cells - 1) ** self.dimension
-        one = fem.Constant(self.V.mesh, default_scalar_type(1))
-        self.loads = {"f = 1": one, "f jumps": middle_of_box(self.V.mesh)}
+        kind, _, size = name.rpartition("-")
+        self.cells, self.dimension = map(int, size.split("x"))
+        self.name = f"{self.cells}{'²' if self.dimension == 2 else '³'} {kind}".strip()
+        domain = box(self.dimension, self.cells, kind == "unstructured")
+        self.a = FORMS[kind](domain)
+        self.V = self.a.arguments()[0].ufl_function_space()
+        self.bc = zero_on_boundary(self.V)
+        self.unknowns = self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
+        x = ufl.SpatialCoordinate(domain)
+        direction = x if ufl.TestFunction(self.V).ufl_shape else 1
+        self.f = (1 + x[0] * (2 - 3 * x[1])) * direction
+        self.loads = {"smooth": self.f, "jumps": in_a_ball(domain) * direction}
 
     def linear_form(self, f: Any) -> ufl.Form:
         """Return ∫ f φ."""
         return ufl.inner(f, ufl.TestFunction(self.V)) * ufl.dx
 
-    def poisson(self, options: dict[str, Any] = MUMPS) -> fem.Function:
-        """Solve −Δu = 1 as any DOLFINx program would."""
-        L = self.linear_form(self.loads["f = 1"])
-        options = options | {"ksp_error_if_not_converged": True}
+    def poisson(self, solver: str) -> fem.Function:
+        """Solve Au = f as any DOLFINx program would."""
+        options = POISSON_SOLVERS[solver] | {"ksp_error_if_not_converged": True}
         # LinearProblem leaves options in the database, where the next one would find them.
         prefix = f"poisson{next(_SERIAL_NUMBERS)}_"
-        return linear_problem(self.a, L, [self.bc], options, prefix).solve()
+        return linear_problem(self.a, self.linear_form(self.f), [self.bc], options, prefix).solve()
+
+    def fastest_poisson(self, repeats: int = 1) -> str:
+        """Return the name of the solver that wins a race."""
+        names = [
+            name
+            for name, limits in _OUT_OF_THE_RACE.items()
+            if self.unknowns < limits[self.dimension - 2]
+        ]
+        times = timed_in_turn([partial(self.poisson, name) for name in names], repeats)
+        return names[min(range(len(names)), key=lambda index: times[index][1])]
 
     def solver(self, alpha: float = 0.5, **keywords: Any) -> FractionalSolver:
         """Return a solver with no progress bar."""
         return FractionalSolver(self.a, alpha, bcs=[self.bc], progress=False, **keywords)
 
-    def fractional(self, f: Any = 1.0, alpha: float = 0.5, **keywords: Any) -> Any:
+    def fractional(self, f: Any = None, alpha: float = 0.5, **keywords: Any) -> Any:
         """Solve once, from the form to the ``Function``."""
         with self.solver(alpha, **keywords) as solver:
-            return solver.solve(f)
+            return solver.solve(self.f if f is None else f)
 
 
 def problem_name(text: str) -> str:
@@ -69,23 +97,32 @@ def problem_name(text: str) -> str:
     return text
 
 
-def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """Return an action's result, and the median of its times on the slowest rank."""
-    times = []
-    for _ in range(repeats):
-        gc.collect()
-        PETSc.garbage_cleanup(COMM)
-        COMM.barrier()
-        start = time.perf_counter()
-        result = action()
-        times.append(max(COMM.allgather(time.perf_counter() - start)))
-    return result, statistics.median(times)
+def warm_up(name: str) -> Problem:
+    """Compile a problem's forms on a tiny mesh, and return that problem."""
+    problem = Problem(re.sub(r"\d+x", "4x", name))
+    problem.fractional(list(problem.loads.values()))
+    problem.poisson("MUMPS, AMD")
+    return problem
+
+
+def _timed_once(action: Callable[[], Any]) -> tuple[Any, float]:
+    gc.collect()
+    PETSc.garbage_cleanup(COMM)
+    COMM.barrier()
+    start = time.perf_counter()
+    result = action()
+    return result, max(COMM.allgather(time.perf_counter() - start))
 
 
 def timed_in_turn(actions: Sequence[Callable[[], Any]], repeats: int) -> list[tuple[Any, float]]:
-    """Like ``timed`` for each action, but in turn, so that a drift of the machine affects all."""
-    rounds = [[timed(action) for action in actions] for _ in range(repeats)]
+    """Return each action's result and median time, in turn, so that any drift affects all."""
+    rounds = [[_timed_once(action) for action in actions] for _ in range(repeats)]
     return [
         (own[-1][0], statistics.median(seconds for _, seconds in own))
         for own in zip(*rounds, strict=True)
     ]
+
+
+def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """Return an action's result, and the median of its times on the slowest rank."""
+    return timed_in_turn([action], repeats)[0]

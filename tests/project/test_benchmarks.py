@@ -1,12 +1,13 @@
 """The benchmarks run, and the rivals in them are right. Nothing here looks at a time."""
 
 import csv
+import re
 
 import pytest
 
 from helpers import output_of
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
 def test_every_method_comes_near_its_tolerance(tmp_path):
@@ -14,14 +15,21 @@ def test_every_method_comes_near_its_tolerance(tmp_path):
     output_of("benchmarks/compare.py", *flags)
     with (tmp_path / "compare.csv").open() as file:
         runs = list(csv.DictReader(file))
-    assert len({run["method"] for run in runs}) == 6
+    assert len({run["method"] for run in runs}) == 4
     assert all(float(run["error"]) < 2e-5 for run in runs), runs
     assert (tmp_path / "compare.png").exists()
 
 
+def test_the_speed_benchmark_runs():
+    parts = ["hard", "lumped", "tolerance", "large"]
+    output = output_of("benchmarks/speed.py", "--shrink", 200, "--only", *parts)
+    assert all(f"4³ {kind}" in output for kind in ("lognormal", "Hcurl", "elasticity", "DG"))
+    errors = re.search(r"errors of (\S+) and (\S+)", output).groups()
+    assert all(float(error) < 1e-7 for error in errors)
+    assert "8²" in output.split("== large")[1]
+
+
 def test_the_scaling_benchmark_runs():
-    parts = ["sheared", "loads", "multigrid"]
-    output = output_of("benchmarks/scale.py", "--shrink", 32, "--only", *parts)
+    output = output_of("benchmarks/scale.py", "--shrink", 64, "--only", "loads", "exponents")
     assert "Minimax recurrence" in output
-    assert "sheared-4x3" in output
-    assert "4x3" in output.split("== multigrid")[1]
+    assert "20 exponents take" in output
