@@ -1,6 +1,7 @@
 """The calls that are drawn for a symmetric problem: loads, exponents, functions and settings."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
 from dolfinx_fracpow.linalg.parallel import Array
+from forced_routes import ROUTES, forced_route
 
 from .eigenpairs import Eigenpairs
 from .trial import Trial, pick
@@ -59,8 +61,14 @@ class SymmetricProblem:
             keywords["scheme"] = self._scheme(rng)
             keywords["strategy"] = pick(rng, "auto", "krylov", "recurrence")
 
+        is_open = not keywords["petsc_options"] and keywords.get("strategy") != "recurrence"
+        route = pick(rng, *ROUTES) if is_open and rng.random() < 1 / 3 else None
+
         def run() -> tuple[Array, float]:
-            with self.solver(alpha, **keywords) as solver:
+            with (
+                forced_route(route) if route else nullcontext(),
+                self.solver(alpha, **keywords) as solver,
+            ):
                 arguments = [g] if call == "evaluate" else []
                 u = getattr(solver, call)(*arguments, self.to_input(f))
             assert solver.info is not None
@@ -76,7 +84,8 @@ class SymmetricProblem:
 
         description = (
             f"{self.description}, n={len(f)}, nullity={len(self.null)}, κ={self.kappa:.0e}, "
-            f"round-off={self.pairs.round_off:.0e}; {call} {name}, f={load}, {keywords}"
+            f"round-off={self.pairs.round_off:.0e}; {call} {name}, f={load}, {keywords}, "
+            f"route={route}"
         )
         return Trial(description, rtol, run, error, keywords.get("scheme") in _FIXED_SCHEMES)
 
@@ -107,7 +116,7 @@ class SymmetricProblem:
         if rng.random() < 0.04:
             return pick(rng, *_FIXED_SCHEMES)
         # The steps of UM grow like κ.
-        return pick(rng, None, Minimax(), UM(m=8) if self.kappa < 100 else Minimax(), GRM())
+        return pick(rng, None, Minimax(), UM(m=8) if self.kappa < 30 else Minimax(), GRM())
 
     def _function(self, rng: np.random.Generator) -> tuple[str, Function, float]:
         """Return a name, g, and what the null space takes."""

@@ -4,7 +4,10 @@ The error of a result is that of the scheme, plus that of the iterations (a Kryl
 inner solves), plus round-off. Round-off cannot be bought down, so it is set aside first.
 """
 
+import numpy as np
+
 from ..linalg.parallel import EPS
+from ..rational.function import Reals
 
 # Of rtol, for the scheme: its cost grows only with the logarithm, but every digit that it leaves
 # would have to be paid for in each iteration too.
@@ -32,13 +35,30 @@ KRYLOV_RESIDUAL = 0.002
 # Of the error allowed to a Krylov space, what its inexact solves may take before it is built
 # afresh, and what they then aim at.
 KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2
-# Of rtol, the round-off that is not worth a sharper estimate or a more stable method.
-NEGLIGIBLE = 0.05
+# Of rtol or of an error, the round-off that is not worth a sharper estimate or a more stable
+# method. Setting it aside costs a scheme or a Krylov space a fraction of one solve.
+NEGLIGIBLE = 0.15
+# Of rtol, relative to g itself, the height of a feature that a Krylov space's grid may step over.
+UNSEEN_FEATURES = 0.02
 
 
 def for_scheme(rtol: float, round_off: float = 0.0) -> float:
     """Return the error that a rational function may have."""
     return max(SCHEME * rtol - round_off, LEAST * rtol, SCHEME_FLOOR)
+
+
+def for_krylov(rtol: float, spent: Reals) -> Reals:
+    """Return the error that a Krylov space may add to what the scheme and round-off have spent."""
+    return np.maximum(rtol - spent, LEAST * rtol)
+
+
+def for_round_off(rtol: float, spent: Reals, certain: float) -> Reals:
+    """Return the worst case of round-off that is not worth measuring.
+
+    That is what ``spent`` leaves of rtol. If a miss is sure, it is whatever would not change the
+    order of the estimate; ``certain`` is the round-off that no measurement can lower.
+    """
+    return np.where(spent + certain < rtol, rtol - spent, np.maximum(spent, 3 * certain))
 
 
 def for_inner_solves(rtol: float, spent: float) -> float:

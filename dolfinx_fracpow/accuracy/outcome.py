@@ -7,14 +7,23 @@ import numpy as np
 from ..linalg.parallel import Array
 from ..rational.function import Reals
 
+ROUND_OFF = (
+    "Round-off may put the error at {error}. Raise rtol, or reduce the contrast in the "
+    "coefficients or the size of the exponent."
+)
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """Results, and the two parts of the relative error: of each, or one bound for all."""
+    """Results, and the two parts of the relative error: of each, or one bound for all.
+
+    ``cause`` is the text of a warning that the error is too large, with ``{error}`` in it.
+    """
 
     vectors: Array
     scheme_error: float | Reals = 0.0
     other_error: float | Reals = 0.0
+    cause: str = ROUND_OFF
 
     def largest_error(self) -> tuple[float, float]:
         """Return the two parts for the result where their sum is largest."""
@@ -27,4 +36,4 @@ class Outcome:
         if lifting is None:
             return self
         other_error = np.maximum(self.other_error, lifting.other_error)
-        return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error)
+        return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error, self.cause)

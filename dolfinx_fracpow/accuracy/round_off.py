@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ..errors import ArgumentError
-from ..linalg.parallel import EPS, Array, everywhere, inner, largest
+from ..linalg.parallel import EPS, Array, components, everywhere, inner, largest
 from ..linalg.pencil import Pencil
 from ..rational.function import Reals, ScalarFunction, log_grid
+from .rounding import LOAD_ROUNDINGS
 
 
 def normalise(pencil: Pencil, loads: Array) -> tuple[Array, Reals]:
@@ -24,6 +25,19 @@ def outside_null_space(pencil: Pencil, loads: Array) -> tuple[Array, Array]:
     projected = pencil.project_load(pencil.project_load(loads))
     remains = pencil.load_size(projected) > 50 * EPS * pencil.load_size(loads)
     return projected, remains & (pencil.rank > 0)
+
+
+def null_components(pencil: Pencil, load: Array) -> tuple[Array, float]:
+    """Return a load's components in the null space, and the norm of their rounding errors.
+
+    A component that may be all rounding counts as 0, or it would swamp a result that has decayed.
+    """
+    null = pencil.null_vectors
+    if not len(null):
+        return np.zeros(0), 0.0
+    found = components(pencil.comm, null, load)
+    errors = LOAD_ROUNDINGS * EPS * components(pencil.comm, np.abs(null), np.abs(load))
+    return np.where(np.abs(found) > errors / 2, found, 0), float(np.linalg.norm(errors))
 
 
 def noise(

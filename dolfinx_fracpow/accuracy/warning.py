@@ -14,9 +14,6 @@ def warn_if_short(outcome: Outcome, rtol: float, depth: int) -> None:
     # A scheme that misses rtol with the user's own parameters is no surprise to them.
     is_intended = scheme_error > max(budget.SCHEME * rtol, other_error)
     if not (error <= rtol or is_intended):
-        warnings.warn(
-            f"Round-off may put the error at {error:.1e}, above rtol = {rtol:.1e}. Raise rtol, "
-            "or reduce the contrast in the coefficients or the size of the exponent.",
-            AccuracyWarning,
-            stacklevel=2 + depth,
-        )
+        size = f"{error:.1e}" if error < 1 else "100 % or more"
+        message = outcome.cause.format(error=f"{size}, above rtol = {rtol:.1e}")
+        warnings.warn(message, AccuracyWarning, stacklevel=2 + depth)

@@ -70,7 +70,7 @@ def find_spectrum(
         )
         lower, lowest = _low_end(systems, mass, unit, claims, is_hurried)
 
-    solve = partial(_solve_with_K, systems)
+    solve = partial(solve_with_K, systems)
     round_off = eigenvalue_round_off(pencil, lowest, mass.lower, rtol, solve)
     if round_off > NO_DIGITS_LEFT:
         raise OperatorError(f"Its least eigenvalue is lost in round-off. {NOT_DEFINITE}")
@@ -81,8 +81,8 @@ def find_spectrum(
     return Spectrum(lower, max(upper, lowest) * (1 + 1e-9), lowest, round_off)
 
 
-def _solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
-    # Tight enough for an iterative solver to resolve one eigenvector among all the others.
+def solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
+    """Return K⁻¹b, closely enough to resolve one eigenvector among all the others."""
     rtol = min(1e-5, 1e-3 / math.sqrt(systems.pencil.size))
     return systems.solve(systems.least_shift, np.atleast_2d(load), rtol, Keep.NO)[0].reshape(
         load.shape
@@ -93,7 +93,7 @@ def _inverse_lanczos(systems: ShiftedSystems, mass: MassSolver, probes: int = 1)
     pencil = systems.pencil
     return Lanczos(
         pencil.comm,
-        lambda _, load: _solve_with_K(systems, load),
+        lambda _, load: solve_with_K(systems, load),
         lambda x: pencil.M @ x,
         pencil.project(pencil.random_vector()),
         pencil.size / mass.lower,
@@ -126,7 +126,7 @@ def _low_end(
     count = _PROBES if is_hurried and systems.factor(shift, Keep.NO).report else 1
     probes = [_inverse_lanczos(systems, mass, count) for _ in range(count)]
     for _ in range(_MAX_STEPS):
-        images = _solve_with_K(systems, np.array([probe.weighted for probe in probes]))
+        images = solve_with_K(systems, np.array([probe.weighted for probe in probes]))
         ends = np.array([probe.step(image) for probe, image in zip(probes, images, strict=True)])
         least, most = float(ends.min()), float(ends.max())
         if not (most > 0 and least > -1e-3 * most and 1 / most > 2 * shift):

@@ -2,7 +2,9 @@
 
 import math
 from contextlib import ExitStack
+from functools import partial
 
+from ..accuracy.rounding import Rounding
 from ..linalg.pencil import Pencil
 from ..settings import Settings
 from ..shifted.groups import ShiftGroups
@@ -12,7 +14,7 @@ from ..shifted.options import database_under, under, with_defaults
 from ..shifted.routes import Route, names_a_solver
 from ..shifted.systems import Keep, ShiftedSystems
 from ..shifted.work import Work
-from .bounds import Spectrum, find_spectrum
+from .bounds import Spectrum, find_spectrum, solve_with_K
 from .without_factor import bound_with_named_cg, bound_without_factor
 
 
@@ -68,6 +70,21 @@ class Operator:
         elif systems.route_of_K is not Route.MULTIGRID:
             # No pole will be 0, and this solver is quick to make again.
             systems.iterative.free_solver(systems.least_shift)
+
+    @property
+    def rounding(self) -> Rounding:
+        """The model of this operator's round-off."""
+        spectrum, mass, systems = self.spectrum, self.mass, self.systems
+        return Rounding(
+            self.pencil,
+            spectrum.lowest,
+            spectrum.upper,
+            spectrum.round_off,
+            systems.costs.stiffness,
+            mass.lower,
+            mass.solve,
+            partial(solve_with_K, systems),
+        )
 
     @property
     def groups(self) -> ShiftGroups | None:

@@ -1,21 +1,40 @@
 """g(A) f for functions that the user supplies."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..accuracy import budget
+from ..accuracy.limit import limit_at_zero
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import noise, normalise, outside_null_space
-from ..errors import ArgumentError
+from ..accuracy.round_off import normalise, null_components, outside_null_space
+from ..accuracy.rounding import against_exact
+from ..accuracy.sampling import RESOLUTION, Features, find_features
+from ..errors import ArgumentError, SolveError
 from ..linalg.parallel import Array, agreement, everywhere
 from ..rational.function import Reals, ScalarFunction
 from ..spectrum.bounds import Spectrum, sharpened
 from ..spectrum.operator import Operator
-from .krylov.iteration import apply_krylov
+from .krylov.iteration import Result, apply_krylov
 
 UserFunction = Callable[[Any], Any]
+
+_ROUND_OFF = (
+    "Round-off may put the error at {error}. Either g(A) f is small beside f times the largest "
+    "|g|, or g is steep at an eigenvalue, or the coefficients have a high contrast. Raise rtol, or "
+    "change g."
+)
+_UNRESOLVED = (
+    f"g has a pole, noise or a feature far narrower than {RESOLUTION:g} of λ near λ = {{:.7g}}, "
+    "which sampling does not resolve. Widen the feature, or compute g more accurately."
+)
+_NO_LIMIT = (
+    "g(0) is NaN, and g has no limit at 0 that can be found to rtol, so the error may be {error}. "
+    "Give g a value at 0 with numpy.where; an infinite one drops the null space."
+)
 
 
 def _values(g: UserFunction, lam: Reals, dtype: np.dtype) -> Array:
@@ -51,34 +70,93 @@ def _is_steep_in_the_margin(g: UserFunction, spectrum: Spectrum, dtype: np.dtype
     return not sizes.max() <= 10 * on_spectrum.max()
 
 
-def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array) -> Outcome:
-    """Return g(A) M⁻¹ b for each g. The null space takes g(0), or 0 if that is not finite."""
+def _sharpen_if_steep(
+    operator: Operator, functions: Sequence[UserFunction], dtype: np.dtype
+) -> None:
     pencil, spectrum = operator.pencil, operator.spectrum
-    checked = [_finite(g, operator, load.dtype) for g in functions]
-    at_zero = np.zeros(len(functions))
     if pencil.rank and not spectrum.is_sharp:
         with agreement(pencil.comm):
-            is_steep = any(_is_steep_in_the_margin(g, spectrum, load.dtype) for g in functions)
+            is_steep = any(_is_steep_in_the_margin(g, spectrum, dtype) for g in functions)
         if not everywhere(pencil.comm, not is_steep):
-            operator.spectrum = spectrum = sharpened(spectrum, operator.systems, operator.mass)
-    with agreement(pencil.comm):
-        for g in checked if pencil.rank else []:
-            g(np.geomspace(spectrum.lower, spectrum.upper, 100))
-        if len(pencil.null_vectors):
-            at_zero = np.concatenate([_values(g, np.zeros(1), load.dtype) for g in functions])
-    loads, (scale,) = normalise(pencil, load[None])
-    at_zero, null_part = np.where(np.isfinite(at_zero), at_zero, 0), pencil.null_part(loads[0])
-    vectors = np.outer(at_zero, null_part)
-    projected, remains = outside_null_space(pencil, loads)
-    if not remains[0]:
-        return Outcome(scale * vectors)
+            operator.spectrum = sharpened(spectrum, operator.systems, operator.mass)
 
-    block = pencil.project(operator.mass.solve(projected))
-    (result,) = apply_krylov(operator, checked, block, budget.KRYLOV * operator.settings.rtol)
-    vectors += result.vectors
-    floors = np.concatenate(
-        [noise(pencil, (spectrum.lowest, spectrum.upper), g, loads) for g in checked]
-    )
-    errors = (result.bound + result.round_off) * result.norms + floors
-    norms = np.hypot(result.norms, np.abs(at_zero) * pencil.norm(null_part))
-    return Outcome(scale * vectors, 0.0, float(np.max(errors / np.maximum(norms, 1e-300))))
+
+def _features(g: ScalarFunction, operator: Operator, is_smooth: bool) -> Features:
+    lower, upper = operator.spectrum.lower, operator.spectrum.upper
+    if not is_smooth:
+        return find_features(g, lower, upper, operator.settings.rtol)
+    g(np.geomspace(lower, upper, 100))
+    return Features(np.empty(0))
+
+
+def _at_zero(g: UserFunction, operator: Operator, dtype: np.dtype) -> tuple[complex, float]:
+    """Return what the null space is multiplied by, and the uncertainty of that."""
+    (value,) = _values(g, np.zeros(1), dtype)
+    if np.isinf(value):
+        return 0.0, 0.0
+    if not np.isnan(value):
+        return value, 0.0
+    start = operator.spectrum.lower if operator.pencil.rank else 1.0
+    return limit_at_zero(partial(_values, g, dtype=dtype), start)
+
+
+def _in_a_krylov_space(
+    operator: Operator, functions: Sequence[ScalarFunction], load: Array, features: list[Features]
+) -> Result:
+    block = operator.pencil.project(operator.mass.solve(load))
+    rtol = budget.KRYLOV * operator.settings.rtol
+    points = np.concatenate([found.points for found in features])
+    try:
+        return apply_krylov(operator, functions, block, rtol, features=points)[0]
+    except SolveError as error:
+        if (place := _unresolved(features)) is None:
+            raise
+        raise SolveError(f"{error} {_UNRESOLVED.format(place)}") from error
+
+
+def _unresolved(features: list[Features]) -> float | None:
+    return next(filter(None, (found.unresolved for found in features)), None)
+
+
+def evaluate(
+    operator: Operator, functions: Sequence[UserFunction], load: Array, is_smooth: bool = False
+) -> Outcome:
+    """Return g(A) M⁻¹ b for each g.
+
+    The null space takes g(0); its limit from the right if that is NaN; and 0 if it is infinite.
+    ``is_smooth`` vouches that no g has narrow features, and saves the search for them.
+    """
+    pencil = operator.pencil
+    _sharpen_if_steep(operator, functions, load.dtype)
+    checked = [_finite(g, operator, load.dtype) for g in functions]
+    limits: list[tuple[complex, float]] = [(0.0, 0.0)] * len(functions)
+    with agreement(pencil.comm):
+        features = [_features(g, operator, is_smooth) for g in checked if pencil.rank]
+        if len(pencil.null_vectors):
+            limits = [_at_zero(g, operator, load.dtype) for g in functions]
+    at_zero, uncertainties = map(np.array, zip(*limits, strict=True))
+
+    loads, (scale,) = normalise(pencil, load[None])
+    components, null_noise = null_components(pencil, loads[0])
+    null_part, null_norm = components @ pencil.null_vectors, float(np.linalg.norm(components))
+    vectors, norms = np.outer(at_zero, null_part), np.abs(at_zero) * null_norm
+    from_limits = uncertainties * null_norm if null_norm else np.zeros(len(functions))
+    errors, cause = np.abs(at_zero) * null_noise, _ROUND_OFF
+
+    projected, remains = outside_null_space(pencil, loads)
+    if remains[0]:
+        result = _in_a_krylov_space(operator, checked, projected, features)
+        vectors, norms = vectors + result.vectors, np.hypot(norms, result.norms)
+        errors = errors + (result.bound + result.round_off) * result.norms
+        if null_norm:
+            errors += result.gains * operator.rounding.load_noise(null_part)
+    if np.any(from_limits > errors):
+        cause = _NO_LIMIT
+    if remains[0] and (place := _unresolved(features)) is not None:
+        errors, cause = (
+            errors + math.inf,
+            f"The error may be {{error}}: {_UNRESOLVED.format(place)}",
+        )
+    norms = np.maximum(norms, 1e-300)
+    relative = against_exact(np.minimum(errors + from_limits, norms) / norms)
+    return Outcome(scale * vectors, 0.0, float(relative.max()), cause)

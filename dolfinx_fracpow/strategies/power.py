@@ -7,7 +7,9 @@ import numpy as np
 
 from ..accuracy import budget
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import noise, normalise, outside_null_space
+from ..accuracy.round_off import normalise, outside_null_space
+from ..accuracy.rounding import against_exact
+from ..accuracy.sources import Source, carried, drift, of_fraction
 from ..linalg.parallel import EPS, Array
 from ..rational.approximation import Approximation, approximate_power
 from ..rational.function import RationalFunction, Reals
@@ -21,6 +23,7 @@ from .recurrence import apply_recurrence
 _ATTEMPTS = 3
 # Block back-solves gain little beyond this, and each load has a Krylov basis of its own.
 _BLOCK = 8
+_SMALLEST = 1e-300
 
 
 class Power:
@@ -30,8 +33,8 @@ class Power:
         self, operator: Operator, alpha: float, scheme: Scheme, strategy: str, is_reused: bool
     ) -> None:
         self._operator, self._alpha = operator, alpha
-        self._rtol, spectrum = operator.settings.rtol, operator.spectrum
-        self._round_off = abs(alpha) * spectrum.round_off
+        self._rtol = operator.settings.rtol
+        self._sources: list[Source] = []
         self.scheme, self.strategy = scheme, "recurrence" if strategy == "auto" else strategy
         # Asked for by name, the recurrence holds one factor until it sees a second solve coming.
         is_reused = is_reused or operator.settings.factor_memory is not None
@@ -39,10 +42,13 @@ class Power:
         self._keep = Keep.NO if streams else Keep.IF_IT_FITS
         if operator.pencil.rank == 0:
             return
-        allowed = budget.for_scheme(self._rtol, self._round_off)
+        # A negative α is products followed by solves. Only the solves are sure to feel the drift.
+        self._round_off = drift(operator.rounding, alpha if alpha > 0 else alpha % 1)
+        expected = max(self._round_off, drift(operator.rounding, abs(alpha)))
+        allowed = budget.for_scheme(self._rtol, expected)
         self._approximation = self._approximate(scheme, allowed)
         self.scheme = self._approximation.scheme
-        spent = self._approximation.error + self._round_off
+        spent = self._approximation.error + expected
         self._allowance = budget.for_inner_solves(self._rtol, spent)
         if strategy == "auto" and self._krylov_is_better():
             self.strategy = "krylov"
@@ -50,9 +56,6 @@ class Power:
     def _approximate(self, scheme: Scheme, allowed: float) -> Approximation:
         spectrum = self._operator.spectrum
         return approximate_power(scheme, self._alpha, spectrum.lower, spectrum.upper, allowed)
-
-    def _exact(self, lam: Reals) -> Reals:
-        return lam**-self._alpha
 
     def _krylov_is_better(self) -> bool:
         operator, spectrum = self._operator, self._operator.spectrum
@@ -68,9 +71,9 @@ class Power:
 
     def apply(self, loads: Array) -> Outcome:
         """Return A^-α M⁻¹ b for each row b of a block."""
-        operator = self._operator
-        loads, scales = normalise(operator.pencil, loads)
-        projected, remains = outside_null_space(operator.pencil, loads)
+        pencil = self._operator.pencil
+        loads, scales = normalise(pencil, loads)
+        projected, remains = outside_null_space(pencil, loads)
         vectors, (scheme_error, other_error) = np.zeros_like(loads), np.zeros((2, len(loads)))
         wanted = np.flatnonzero(remains)
         if len(wanted) > _BLOCK:
@@ -78,29 +81,55 @@ class Power:
         run = self._by_krylov if self.strategy == "krylov" else self._by_recurrence
         for start in range(0, len(wanted), _BLOCK):
             rows = wanted[start : start + _BLOCK]
-            outcome = run(projected[rows])
+            self._sources = []
+            # A product with K removes the null space by itself, and keeps a local f local.
+            if self._starts_with_a_product or not len(pencil.null_vectors):
+                outcome = run(loads[rows])
+            else:
+                outcome = run(projected[rows])
+                self._sources.append(Source("M", pencil.null_part(loads[rows])))
             vectors[rows] = outcome.vectors * scales[rows, None]
-            ends = operator.spectrum.lowest, operator.spectrum.upper
-            floor = noise(operator.pencil, ends, self._exact, loads[rows]) / operator.pencil.norm(
-                outcome.vectors
-            )
             scheme_error[rows], other_error[rows] = (
                 outcome.scheme_error,
-                outcome.other_error + floor,
+                self._with_round_off(outcome),
             )
-        self._keep = Keep.IF_IT_FITS
+        self._keep, self._sources = Keep.IF_IT_FITS, []
         return Outcome(vectors, scheme_error, other_error)
+
+    @property
+    def _starts_with_a_product(self) -> bool:
+        if self.strategy == "krylov":
+            return self._alpha <= -1
+        return self._approximation.function.power > 0
+
+    def _with_round_off(self, outcome: Outcome) -> Reals:
+        """Return the error apart from the scheme's, with what the sources add to the drift."""
+        rounding, counted = self._operator.rounding, self._round_off
+        if self.strategy == "krylov":
+            counted = drift(rounding, max(math.trunc(self._alpha), 0))
+        norms = np.maximum(rounding.pencil.norm(outcome.vectors), _SMALLEST)
+        spent = outcome.scheme_error + outcome.other_error - counted + np.zeros_like(norms)
+        affordable = budget.for_round_off(self._rtol, spent, counted)
+        noise = carried(rounding, self._sources, self._alpha, affordable * norms)
+        noise = np.minimum(noise, norms) / norms
+        return against_exact(outcome.other_error + np.maximum(noise - counted, 0))
 
     def _by_recurrence(self, loads: Array) -> Outcome:
         function, error = self._approximation.function, self._approximation.error
         vectors, inexactness = self._recurrence_within(function, loads, self._allowance)
+        if function.shifts.size:
+            before = self._sources[-1].vectors / function.scale
+            self._sources += of_fraction(self._operator.rounding, before, vectors, self._alpha)
         accumulated = EPS * (len(function.constants) + math.sqrt(function.solves))
         return Outcome(vectors, error, inexactness + self._round_off + accumulated)
 
     def _recurrence_within(
-        self, function: RationalFunction, loads: Array, allowed: float
+        self, function: RationalFunction, loads: Array, allowed: float, applied: float = 0.0
     ) -> tuple[Array, float]:
-        """Run the recurrence with inner solves tight enough to add no more than ``allowed``."""
+        """Run the recurrence with inner solves tight enough to add no more than ``allowed``.
+
+        Its sources of round-off are noted, for loads that have been through A^applied.
+        """
         operator, spectrum = self._operator, self._operator.spectrum
         # A residual may lie at the low end, where the solves amplify most, and the load higher up.
         amplification = (spectrum.upper / spectrum.lower) ** (0.3 * min(abs(self._alpha), 2))
@@ -108,13 +137,15 @@ class Power:
         rtol = budget.INNER_AIM * allowed / (amplification * stages)
         previous = math.inf
         for _ in range(_ATTEMPTS):
+            sources: list[Source] = []
             vectors, errors = apply_recurrence(
-                operator, function, loads, max(rtol, EPS), self._keep
+                operator, function, loads, max(rtol, EPS), self._keep, sources
             )
             inexactness = float(np.max(errors / operator.pencil.norm(vectors)))
             if inexactness <= allowed or inexactness > 0.5 * previous or rtol <= EPS:
                 break
             rtol, previous = rtol * budget.INNER_AIM * allowed / inexactness, inexactness
+        self._sources = [source.after(applied) for source in sources]
         return vectors, inexactness
 
     def _by_krylov(self, loads: Array) -> Outcome:
@@ -125,20 +156,20 @@ class Power:
         function = self._approximation.function
         fraction = replace(function, power=function.power + whole)
         products = RationalFunction(power=max(-whole, 0))
-        block = apply_recurrence(operator, products, loads, None, Keep.NO)[0]
+        block = apply_recurrence(operator, products, loads, None, Keep.NO, self._sources)[0]
+        # The last is the rounding of the block, which a Krylov space counts by itself.
+        self._sources.pop()
         if whole > 0:
             return self._krylov_then_solves(fraction, whole, block)
-        round_off = -whole * operator.spectrum.round_off
-        rtol = max(
-            budget.KRYLOV * self._rtol - round_off, budget.KRYLOV_AFTER_PRODUCTS * self._rtol
-        )
+        expected = drift(operator.rounding, -whole)
+        rtol = max(budget.KRYLOV * self._rtol - expected, budget.KRYLOV_AFTER_PRODUCTS * self._rtol)
         results = apply_krylov(
             operator, [fraction], block, rtol, reference=lambda lam: lam ** (whole - self._alpha)
         )
         return Outcome(
             np.array([result.vectors[0] for result in results]),
             np.array([result.scheme_error[0] for result in results]),
-            np.array([result.bound[0] + result.round_off[0] for result in results]) + round_off,
+            np.array([result.bound[0] + result.round_off[0] for result in results]),
         )
 
     def _krylov_then_solves(self, fraction: RationalFunction, whole: int, block: Array) -> Outcome:
@@ -146,10 +177,13 @@ class Power:
         solves, gain = RationalFunction(power=-whole), operator.spectrum.lower**-whole
         rtol = budget.KRYLOV_AIM * self._allowance / 2**whole
         for _ in range(_ATTEMPTS):
-            results = apply_krylov(operator, [fraction], block, rtol)
+            results = apply_krylov(operator, [fraction], block, rtol, later_solves=whole)
             middle = np.array([result.vectors[0] for result in results])
             vectors, inexactness = self._recurrence_within(
-                solves, pencil.M @ middle, budget.SOLVES_AFTER_KRYLOV * self._allowance
+                solves,
+                pencil.M @ middle,
+                budget.SOLVES_AFTER_KRYLOV * self._allowance,
+                whole - self._alpha,
             )
             # The Krylov error may lie at the low end, where the solves amplify it most.
             errors = gain * pencil.norm(middle) * [result.bound[0] for result in results]
@@ -157,5 +191,6 @@ class Power:
             if bound <= budget.KRYLOV_BEFORE_SOLVES * self._allowance or rtol <= EPS:
                 break
             rtol *= budget.KRYLOV_AIM * self._allowance / bound
-        round_off = self._round_off + max(result.round_off[0] for result in results)
+        round_off = np.array([result.round_off[0] for result in results])
+        round_off += drift(operator.rounding, whole)
         return Outcome(vectors, self._approximation.error, bound + inexactness + round_off)

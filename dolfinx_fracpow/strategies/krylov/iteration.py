@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ...accuracy import budget
+from ...accuracy.projection import Projection, measured_couplings, projection_round_off, row_norms
 from ...errors import SolveError
 from ...linalg.parallel import EPS, Array
 from ...rational.function import Reals, ScalarFunction, log_grid
@@ -20,6 +21,9 @@ from .space import KrylovSpace
 MAX_DIMENSION = 500
 _ATTEMPTS = 3
 _SMALLEST = 1e-300
+# A bound that has not halved in so many steps, and is within this factor of the errors that no step
+# removes, has stalled on them.
+_PATIENCE, _NEAR_THE_FLOOR = 20, 100
 
 
 @dataclass
@@ -31,7 +35,8 @@ class Result:
         norms: Their mass norms.
         scheme_error: How far each is from the reference function's result in the space.
         bound: The Krylov error, with that of inexact solves.
-        round_off: An estimate of what rounding the matrices does.
+        round_off: An estimate of what rounding the matrices and f does.
+        gains: The most by which each amplifies an error in f.
     """
 
     vectors: Array
@@ -39,6 +44,7 @@ class Result:
     scheme_error: Reals
     bound: Reals
     round_off: Reals
+    gains: Reals
 
 
 @dataclass(frozen=True)
@@ -50,9 +56,13 @@ class _Task:
     grid: Reals
     values: Reals
     rtol: float
+    later_solves: int
 
     def at(self, lam: Reals) -> Array:
         return np.array([function(lam) for function in self.functions])
+
+    def within_bounds(self, lam: Reals) -> Array:
+        return self.at(np.clip(lam, self.grid[0], self.grid[-1]))
 
 
 class Iterate(Protocol):
@@ -76,55 +86,92 @@ class _Iterate:
         self._operator, self._task = operator, task
         self.space = KrylovSpace(operator, start, task.grid)
         self.excess, self.inner_excess = math.inf, 0.0
+        self._rounding = operator.rounding
+        self._noise = float(self._rounding.load_noise(self.space.basis.vectors[0]))
+        self._peaks = np.abs(task.values).max(axis=1)
+        self._least_excess, self._last_progress = math.inf, 0
         self.assess()
 
     def assess(self) -> None:
         """Find the coordinates, and set ``excess``: the error bound over the error allowed."""
         task, space = self._task, self.space
-        ritz, vectors, ritz_round_off = space.ritz_pairs()
-        ritz = np.clip(ritz, task.grid[0], task.grid[-1])
-        values, shares = task.at(ritz), vectors[0].conj()
-        self._coordinates = (values * shares) @ vectors.T
-        # Scaled, because exp(−tλ) and the like underflow when squared.
-        peaks = np.maximum(np.abs(values).max(axis=1, keepdims=True), _SMALLEST)
-
-        def size(rows: Array) -> Reals:
-            return peaks[:, 0] * np.linalg.norm(rows / peaks * shares, axis=1)
-
-        self._norms = norms = np.maximum(size(values), _SMALLEST)
-        slopes = (task.at(np.maximum(ritz * (1 - 1e-6), task.grid[0])) - values) / 1e-6
-        self._round_off = (
-            (self._operator.spectrum.round_off + ritz_round_off) * size(slopes) / norms
-        )
+        ritz, self._vectors, _ = space.ritz_pairs()
+        self._ritz = np.clip(ritz, task.grid[0], task.grid[-1])
+        values, shares = task.at(self._ritz), self._vectors[0].conj()
+        self._coordinates = (values * shares) @ self._vectors.T
+        self._norms = norms = np.maximum(row_norms(values * shares), _SMALLEST)
         self._gaps = np.zeros(len(norms))
         if task.outputs < len(norms):
-            self._gaps = size(values - values[-1]) / norms[-1]
-        spent = np.minimum(self._gaps.max() + self._round_off, (1 - budget.LEAST) * task.rtol)
-        allowed = np.maximum(task.rtol - spent, 10 * EPS * peaks[:, 0] / norms)
-
+            self._gaps = row_norms((values - values[-1]) * shares) / norms[-1]
         if space.is_invariant:
             self._bounds, self.excess = np.zeros(len(norms)), 0.0
+            self._estimate_round_off()
             return
+
         with np.errstate(over="ignore"):
             bounds, windows = space.bound.bounds(task.values, self._coordinates)
             self._bounds = np.minimum(bounds / norms, 1e100)
+            # No bound falls below the rounding of the coordinates, nor needs to far below f's.
+            peaks = np.maximum(10 * np.abs(values).max(axis=1), EPS * self._peaks)
+            floor = np.minimum(EPS * peaks / norms, 1e90)
+        size = space.basis.size
+        is_slow = size - self._last_progress >= _PATIENCE
+        if size == 1 or is_slow or np.all(self._bounds <= np.maximum(task.rtol, floor)):
+            self._estimate_round_off()
+        spent = self._gaps.max() + self._round_off
+        allowed = np.maximum(budget.for_krylov(task.rtol, spent), floor)
         self.excess = float(np.max(self._bounds / allowed))
-        if self.excess <= 1:
+        if self.excess < self._least_excess / 2 or is_slow:
+            self._least_excess, self._last_progress = self.excess, size
+        if not (self.excess <= 1 or is_slow):
+            return
+
+        with np.errstate(over="ignore"):
             inexactness = space.bound.inexactness(task.values, self._coordinates, windows) / norms
+            inexactness = np.minimum(inexactness, 1e100)
+        lasting = _NEAR_THE_FLOOR * (self._round_off + inexactness)
+        is_stalled = is_slow and np.all(
+            (self._bounds <= allowed) | (self._bounds <= np.minimum(lasting, 1))
+        )
+        if self.excess <= 1 or is_stalled:
             self.inner_excess = float(np.max(inexactness / allowed))
             self._bounds += inexactness
             # More steps cannot undo the errors of earlier solves.
-            if self.inner_excess < budget.KRYLOV_INEXACTNESS:
-                self.excess = float(np.max(self._bounds / allowed))
+            is_final = is_stalled or self.inner_excess >= budget.KRYLOV_INEXACTNESS
+            self.excess = 0.0 if is_final else float(np.max(self._bounds / allowed))
+
+    def _estimate_round_off(self, couplings: Reals | None = None) -> None:
+        task, space = self._task, self.space
+        # A space that closed early had no chance to meet the other eigenvectors.
+        is_blind = space.is_invariant and space.basis.size < self._operator.pencil.rank
+        projection = Projection(
+            self._ritz,
+            np.abs(self._vectors[0]),
+            self._noise,
+            space.has_factor,
+            task.grid if is_blind else task.grid[:0],
+        )
+        self._round_off, self._gains = projection_round_off(
+            self._rounding, projection, task.within_bounds, task.later_solves, couplings
+        )
 
     def result(self, norm: float) -> Result:
         """Return the approximations for the start vector times ``norm``."""
-        count = self._task.outputs
-        vectors = (norm * self._coordinates[:count]) @ self.space.basis.vectors
+        count, basis = self._task.outputs, self.space.basis.vectors
         # With a reference, the error is the gap to its result plus the bound of that.
         bounds = self._bounds if count == len(self._bounds) else np.full(count, self._bounds[-1])
-        norms = norm * self._norms[:count]
-        return Result(vectors, norms, self._gaps[:count], bounds, self._round_off[:count])
+        spent = self._gaps[:count] + bounds
+        affordable = np.maximum(self._task.rtol - spent, budget.NEGLIGIBLE * spent)
+        if np.any(self._round_off[:count] > affordable):
+            self._estimate_round_off(measured_couplings(self._rounding, basis, self._vectors))
+        return Result(
+            (norm * self._coordinates[:count]) @ basis,
+            norm * self._norms[:count],
+            self._gaps[:count],
+            bounds,
+            self._round_off[:count],
+            self._gains[:count],
+        )
 
 
 def apply_krylov(
@@ -134,14 +181,21 @@ def apply_krylov(
     rtol: float,
     reference: ScalarFunction | None = None,
     poles: Sequence[Pole] | None = None,
+    features: Reals | None = None,
+    later_solves: int = 0,
 ) -> list[Result]:
     """Apply the functions to each row of a block of non-zero coefficients.
 
     If the functions stand in for a ``reference``, the errors are measured against that.
+    ``features`` are more values of λ at which to bound the error. If ``later_solves`` with A will
+    follow, the round-off is that of their result.
     """
     grid = spectral_grid(operator)
+    if features is not None:
+        grid = np.union1d(grid, features)
     everything = [*functions, *filter(None, [reference])]
-    task = _Task(everything, len(functions), grid, np.array([g(grid) for g in everything]), rtol)
+    values = np.array([g(grid) for g in everything])
+    task = _Task(everything, len(functions), grid, values, rtol, later_solves)
     norms = operator.pencil.norm(block)
     iterates = converged(operator, lambda: [_Iterate(operator, task, x) for x in block], poles)
     return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]

@@ -46,6 +46,11 @@ class KrylovSpace:
         self._triangle = np.pad(self._triangle, (0, 1))
         self._triangle[-1] = row
 
+    @property
+    def has_factor(self) -> bool:
+        """Whether the Ritz values come from a Cholesky factor of QᴴKQ."""
+        return self._energy is not None
+
     def next_load(self, pole: Pole) -> Array:
         """Return the right-hand side of the next shifted solve."""
         if not pole.is_large:

@@ -1,0 +1,108 @@
+"""Round-off in g(A) f from a Krylov space.
+
+An error E_ij between two eigenvectors moves the share c_j of f into the other one, and changes the
+result by E_ij c_j times the divided difference g[λ_i, λ_j]. Ritz pairs stand in for eigenpairs: if
+noise in some eigenvector matters, the error bound does not let the space stop without it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.parallel import EPS, Array, total
+from ..rational.function import Reals
+from .rounding import Rounding
+
+_COLUMNS_AT_ONCE = 1 << 14
+_SMALLEST = 1e-300
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A unit vector f as a Krylov space sees it.
+
+    Attributes:
+        ritz: The Ritz values, in ascending order.
+        shares: The size of f's part in each Ritz vector.
+        noise: The norm of the error that rounding has left in f.
+        is_from_factor: Whether the Ritz values came from a Cholesky factor of QᴴKQ.
+        unseen: Values of λ at which there may be eigenvectors that the space could not find.
+    """
+
+    ritz: Reals
+    shares: Reals
+    noise: float
+    is_from_factor: bool
+    unseen: Reals
+
+
+def row_norms(rows: Array) -> Reals:
+    """Return the norm of each row, scaled because exp(−tλ) and the like underflow when squared."""
+    peaks = np.maximum(np.abs(rows).max(axis=1), _SMALLEST)
+    return np.asarray(peaks * np.linalg.norm(rows / peaks[:, None], axis=1))
+
+
+def measured_couplings(rounding: Rounding, basis: Array, coordinates: Array) -> Reals:
+    """Return ε |x_i|ᵀD|x_j| for the Ritz vectors, which is small where they lie far apart."""
+    couplings = np.zeros((len(basis), len(basis)))
+    roots = np.sqrt(rounding.pencil.K_diagonal)
+    for start in range(0, len(roots), _COLUMNS_AT_ONCE):
+        columns = slice(start, start + _COLUMNS_AT_ONCE)
+        sizes = np.abs(coordinates.T @ basis[:, columns]) * roots[columns]
+        couplings += sizes @ sizes.T
+    return EPS * total(rounding.pencil.comm, couplings)
+
+
+def projection_round_off(
+    rounding: Rounding,
+    projection: Projection,
+    functions: Callable[[Reals], Array],
+    later_solves: int = 0,
+    couplings: Reals | None = None,
+) -> tuple[Reals, Reals]:
+    """Return each function's relative round-off, and the most by which it amplifies noise in f.
+
+    Args:
+        rounding: The model.
+        projection: The vector f.
+        functions: Maps values of λ to a row of values for each function.
+        later_solves: The errors are those of the result after this many solves with A.
+        couplings: From ``measured_couplings``, in place of the worst case.
+    """
+    ritz, shares, count = projection.ritz, projection.shares, len(projection.ritz)
+    lam = np.concatenate([ritz, projection.unseen])
+    errors = _matrix_errors(rounding, projection, lam, couplings)
+    moves = errors.diagonal()
+    sampled = functions(np.concatenate([lam, ritz - moves, ritz + moves]))
+    values, below, above = np.split(sampled, [len(lam), len(lam) + count], axis=1)
+    # However close two eigenvalues are, no more than the whole share can move.
+    mixing = errors / np.maximum(np.abs(lam[:, None] - ritz), errors) * shares
+    later = (lam / lam.min()) ** -later_solves
+    gains = np.max(np.abs(values) * later, axis=1)
+    sizes = gains * projection.noise
+    for row, g in enumerate(values):
+        changes = np.abs(g[:, None] - g[:count]) * mixing
+        drift = np.maximum(np.abs(below[row] - g[:count]), np.abs(above[row] - g[:count]))
+        np.fill_diagonal(changes, drift * shares)
+        moved = row_norms(changes) * later
+        # The unseen values sample the places where an eigenvalue may be; they do not add up.
+        sizes[row] += row_norms(moved[None, :count])[0] + moved[count:].max(initial=0)
+    norms = row_norms(values[:, :count] * shares * later[:count])
+    with np.errstate(over="ignore"):
+        return np.minimum(sizes / np.maximum(norms, _SMALLEST), 1e100) + rounding.of_mass, gains
+
+
+def _matrix_errors(
+    rounding: Rounding, projection: Projection, lam: Reals, couplings: Reals | None
+) -> Reals:
+    """Return |E_ij| between the vector at each λ and each Ritz vector."""
+    ritz = projection.ritz
+    errors = np.outer(np.sqrt(rounding.shifts(lam)), np.sqrt(rounding.shifts(ritz)))
+    if couplings is not None:
+        errors[: len(ritz)] = np.minimum(errors[: len(ritz)], couplings)
+    errors += rounding.of_mass * np.minimum.outer(lam, ritz)
+    # The small eigenproblem is solved to ε times the norm of its matrix.
+    if projection.is_from_factor:
+        return errors + EPS * np.sqrt(ritz[-1]) * np.add.outer(np.sqrt(lam), np.sqrt(ritz))
+    return np.asarray(errors + EPS * ritz[-1])
