@@ -13,7 +13,7 @@ import support  # noqa: F401
 
 from mpi4py import MPI
 
-from random_cases.verdicts import FAILURES, UNDECIDED, VERDICTS, cases
+from random_cases.verdicts import FAILURES, MET, NEEDLESS, VERDICTS, WARNED, cases
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
     tally: Counter[str] = Counter()
     for case in cases(range(arguments.first, arguments.first + arguments.cases), comm):
         tally[case.verdict] += 1
-        if comm.rank == 0 and (arguments.verbose or case.verdict in (*FAILURES, UNDECIDED)):
+        if comm.rank == 0 and (arguments.verbose or case.verdict not in (MET, WARNED, NEEDLESS)):
             print(case, flush=True)
     for verdict in VERDICTS if comm.rank == 0 else []:
         print(f"{verdict:<26}{tally[verdict]:>7}{tally[verdict] / max(tally.total(), 1):>9.2%}")

@@ -27,7 +27,8 @@ def _jacobi(K: Array, M: Array) -> Array:
 
 
 def _gram(X: Array, matrix: scipy.sparse.csr_array) -> Array:
-    return np.einsum("ik,jk->ij", np.ascontiguousarray(X.T), np.ascontiguousarray((matrix @ X).T))
+    gram = np.ascontiguousarray(X.T).dot(np.asfortranarray(matrix @ X))
+    return (gram + gram.T) / 2
 
 
 class Eigenpairs:

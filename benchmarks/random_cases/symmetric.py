@@ -87,7 +87,8 @@ class SymmetricProblem:
             f"round-off={self.pairs.round_off:.0e}; {call} {name}, f={load}, {keywords}, "
             f"route={route}"
         )
-        return Trial(description, rtol, run, error, keywords.get("scheme") in _FIXED_SCHEMES)
+        is_fixed = keywords.get("scheme") in _FIXED_SCHEMES
+        return Trial(description, rtol, run, error, is_fixed, bool(keywords["petsc_options"]))
 
     def _load(self, rng: np.random.Generator) -> tuple[str, Array]:
         size, modes = len(self.K), self.pairs.modes.astype(float)

@@ -20,6 +20,7 @@ class Trial:
         error: Returns a result's relative error. With ``True`` it uses a second reference, whose
             rounding errors are independent.
         fixes_scheme: Whether the caller set the scheme's size, so that no warning is due.
+        names_solver: Whether the caller chose an iterative inner solver.
     """
 
     description: str
@@ -27,6 +28,7 @@ class Trial:
     run: Callable[[], tuple[Array, float]]
     error: Callable[[Array, bool], float]
     fixes_scheme: bool = False
+    names_solver: bool = False
 
 
 class Problem(Protocol):

@@ -23,8 +23,10 @@ TRIALS_PER_PROBLEM = 10
 
 MET, WARNED, NEEDLESS = "met rtol", "said that it missed rtol", "needless warning"
 UNDECIDED = "beyond the reference"
+# PETSc's verdicts on a solver that the caller named. Passing them on is no false refusal.
+GAVE_UP, _WEAK_SOLVER = "named solver too weak", ("DIVERGED_INDEFINITE_PC", "DIVERGED_ITS")
 SILENT, LOW, REFUSED = FAILURES = ("silent miss", "low estimate", "false refusal")
-VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, *FAILURES)
+VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, GAVE_UP, *FAILURES)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ def judge(seed: int, trial: Trial) -> Case:
         try:
             u, estimate = trial.run()
         except FracpowError as refusal:
-            return Case(seed, trial, REFUSED, message=repr(refusal))
+            is_weak = trial.names_solver and any(reason in str(refusal) for reason in _WEAK_SOLVER)
+            return Case(seed, trial, GAVE_UP if is_weak else REFUSED, message=repr(refusal))
     messages = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]
     error = trial.error(u, False)
     if error <= trial.rtol:

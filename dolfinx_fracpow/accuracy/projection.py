@@ -102,7 +102,7 @@ def _matrix_errors(
     if couplings is not None:
         errors[: len(ritz)] = np.minimum(errors[: len(ritz)], couplings)
     errors += rounding.of_mass * np.minimum.outer(lam, ritz)
-    # The small eigenproblem is solved to ε times the norm of its matrix.
+    # The small eigenproblem is solved to about ε times the norm of its matrix.
     if projection.is_from_factor:
-        return errors + EPS * np.sqrt(ritz[-1]) * np.add.outer(np.sqrt(lam), np.sqrt(ritz))
+        return errors + EPS / 2 * np.sqrt(ritz[-1]) * np.add.outer(np.sqrt(lam), np.sqrt(ritz))
     return np.asarray(errors + EPS * ritz[-1])

@@ -65,6 +65,9 @@ class Power:
             return False
         if 0.45 * math.log(1 / self._rtol) * kappa**0.1 > 0.5 * MAX_DIMENSION:
             return False
+        if self._alpha < 0 and self._round_off > max(self._rtol, 10 * round_off):
+            # The recurrence multiplies by K and then divides by nearly all of it, which loses εκ.
+            return True
         cost, shifts = operator.systems.costs, self._approximation.function.shifts.size
         recurrence = shifts * (cost.factor + cost.back_solve) / operator.settings.shift_groups**0.5
         return plan_poles(operator).cost < recurrence
