@@ -1,36 +1,156 @@
-"""The operator k² − Δ of a Matérn field."""
+"""The operator of a Matérn field: 1 − Δ in the metric where the correlation length is √(2ν)."""
 
+import math
 from typing import Any
 
 import basix
+import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
+from scipy.optimize import minimize_scalar
+from scipy.special import stdtrit
 
 from ..errors import ArgumentError
 from ..linalg.parallel import everywhere
+from .compiler import Compiler
+from .matern_parameters import indefiniteness
+from .periodic import Periodic, walls
 
 
 def check_space(V: Any) -> None:
-    """Raise unless V is a scalar, continuous Lagrange space."""
-    if isinstance(V, fem.FunctionSpace) and not len(V.component()):
-        element = V.ufl_element()
-        if not (element.is_mixed or element.reference_value_shape or element.discontinuous):
-            if element.element_family == basix.ElementFamily.P:
-                return
-    raise ArgumentError("V must be a scalar Lagrange space: functionspace(mesh, ('Lagrange', 1)).")
+    """Raise unless V is a scalar, continuous Lagrange space in double precision."""
+    is_space = isinstance(V, fem.FunctionSpace) and not len(V.component())
+    element = V.ufl_element() if is_space else None
+    if (
+        element is None
+        or element.is_mixed
+        or element.reference_value_shape
+        or element.discontinuous
+        or element.element_family != basix.ElementFamily.P
+    ):
+        raise ArgumentError(
+            "V must be a scalar Lagrange space: functionspace(mesh, ('Lagrange', 1))."
+        )
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ArgumentError(
+            f"The mesh has {V.mesh.geometry.x.dtype} coordinates, and MaternField needs double "
+            "precision; create the mesh with dtype=numpy.float64."
+        )
 
 
-def matern_form(V: fem.FunctionSpace, k: float, robin: float) -> ufl.Form:
-    """Return the form of 1 − Δ/k² with ∂u/∂n + robin · u = 0."""
-    comm, topology = V.mesh.comm, V.mesh.topology
-    if robin and topology.dim == 1 and comm.size > 1:
+def _robin_ratio(nu: float) -> float:
+    """Return the c for which ∂u/∂n + c k u = 0 keeps the variance near a flat boundary most even.
+
+    There a wave of normal frequency kξ is √2 cos(kξx − arctan(c/ξ)), and its share of the variance,
+    (1 + ξ²)^(−ν−½), is Student's t distribution.
+    """
+    # The quantiles of a smaller ν overflow.
+    nu = max(nu, 0.05)
+    scale = math.sqrt(2 * nu)
+    xi = stdtrit(2 * nu, 0.5 + (np.arange(4000) + 0.5) / 8000) / scale
+    distances = scale * np.linspace(0, 2, 41)[:, None]
+
+    def unevenness(log_c: float) -> float:
+        waves = np.cos(xi * distances - np.arctan2(math.exp(log_c), xi))
+        return float(np.abs(2 * np.mean(waves**2, axis=1) - 1).max())
+
+    return math.exp(minimize_scalar(unevenness, bounds=(-4, 10), method="bounded").x)
+
+
+def _metric(length: Any, domain: mesh.Mesh) -> tuple[Any, Any]:
+    """Return the inverse H of the metric in which ``length`` is 1, and its volume density."""
+    if not length.ufl_shape:
+        return length**2, 1 / length**domain.topology.dim
+    if domain.topology.dim == domain.geometry.dim:
+        return length * length, 1 / ufl.det(length)
+    # On a curve or a surface, the metric is that of the space around it, along the tangents J.
+    J = ufl.Jacobian(domain)
+    steps = ufl.inv(length) * J
+    metric = steps.T * steps
+    return J * ufl.inv(metric) * J.T, ufl.sqrt(ufl.det(metric) / ufl.det(J.T * J))
+
+
+def _free_boundary(domain: mesh.Mesh, constraints: Any) -> ufl.Measure:
+    """Return the measure of the boundary, less the periodic sides."""
+    comm, topology = domain.comm, domain.topology
+    if topology.dim == 1 and comm.size > 1:
         if everywhere(comm, topology.index_map(1).num_ghosts == 0):
             raise ArgumentError(
                 "On a 1D mesh without ghost cells, DOLFINx takes the ends of each rank's part for "
                 "boundary. For robin, build the mesh with GhostMode.shared_facet."
             )
-    w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
-    diffusion, leak = (fem.Constant(V.mesh, PETSc.ScalarType(c / k**2)) for c in (1.0, robin))
-    a = (diffusion * ufl.inner(ufl.grad(w), ufl.grad(phi)) + ufl.inner(w, phi)) * ufl.dx
-    return a + leak * ufl.inner(w, phi) * ufl.ds if robin else a
+    if constraints is None:
+        return ufl.ds(domain)
+    if not isinstance(constraints, Periodic):
+        raise ArgumentError(
+            "robin must leave out the constrained sides, which only Periodic tells it; pass that "
+            "as constraints, or leave robin out."
+        )
+    facets = walls(constraints, domain)
+    tags = mesh.meshtags(domain, topology.dim - 1, facets, np.ones(len(facets), np.int32))
+    return ufl.ds(1, domain=domain, subdomain_data=tags)
+
+
+class MaternForms:
+    """The forms of 1 − ∇·(g H ∇)/g, where H = ℓ²/2ν and g = 1/√det H, which is k^d for a scalar ℓ.
+
+    Attributes:
+        a: The form of the operator, with the Robin term if that was asked for.
+        mass: The form of the inner product, whose weight is g; ``None`` if ℓ is a number. Then
+            both forms are divided by g, and the inner product is that of L².
+        amplitude: The factor that gives the field a variance of 1.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, nu: float, length: Any, robin: bool, constraints: Any
+    ) -> None:
+        self._V, domain, d = V, V.mesh, V.mesh.topology.dim
+        w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
+        gamma_ratio = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
+        self.amplitude = math.sqrt((4 * math.pi) ** (d / 2) * gamma_ratio)
+
+        def constant(value: float) -> fem.Constant:
+            return fem.Constant(domain, PETSc.ScalarType(value))
+
+        self._is_uniform, self._rule = isinstance(length, float), {}
+        if self._is_uniform:
+            reach = length / math.sqrt(2 * nu)
+            self.amplitude *= reach ** (d / 2)
+            H, self._density = constant(reach**2), 1
+        else:
+            # The rule of degree 8 on tetrahedra has a negative weight, which the noise cannot take.
+            degree = 2 * V.ufl_element().degree + 2
+            self._rule = {"quadrature_degree": 9 if degree == 8 else degree}
+            H, self._density = _metric(constant(1 / math.sqrt(2 * nu)) * length, domain)
+        dx = ufl.dx(domain, metadata=self._rule)
+        self._invalid_volume = (
+            None if self._is_uniform else Compiler()(indefiniteness(length) * dx, "length_scale")
+        )
+        self.mass = None if self._is_uniform else self.inner_product(V)
+        stiffness = ufl.inner(H * ufl.grad(w), ufl.grad(phi))
+        self.a = self._density * (stiffness + ufl.inner(w, phi)) * dx
+        if robin:
+            n, ds = ufl.FacetNormal(domain), _free_boundary(domain, constraints)
+            across = ufl.sqrt(ufl.dot(n, H * n) if H.ufl_shape else H)
+            leak = constant(_robin_ratio(nu)) * self._density * across
+            self.a += leak * ufl.inner(w, phi) * ds(metadata=self._rule)
+
+    def inner_product(self, W: fem.FunctionSpace) -> ufl.Form:
+        """Return the form of the inner product, on a space of V's degree."""
+        product = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W))
+        return self._density * product * ufl.dx(W.mesh, metadata=self._rule)
+
+    def check_length(self) -> None:
+        """Raise unless the present length scale is valid at every quadrature point."""
+        form = self._invalid_volume
+        if form is not None and not everywhere(self._V.mesh.comm, fem.assemble_scalar(form) == 0):
+            raise ArgumentError(
+                "length_scale is not valid everywhere; make it real, finite and positive, or as a "
+                "tensor symmetric and positive definite."
+            )
+
+
+def l2_form(V: fem.FunctionSpace) -> ufl.Form:
+    """Return the form of the inner product of L²."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)

@@ -86,6 +86,13 @@ def _vectors(periodic: Periodic, domain: mesh.Mesh) -> Array:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
+def walls(periodic: Periodic, domain: mesh.Mesh) -> Array:
+    """Return this rank's boundary facets that are on no periodic side."""
+    vectors, boundary = _vectors(periodic, domain), Boundary(domain)
+    sides = [side for translation in vectors for side in boundary.sides(translation)]
+    return np.setdiff1d(boundary.facets, np.concatenate(sides))
+
+
 def _lagrange_parts(V: fem.FunctionSpace, dofs: Array) -> Iterator[tuple[fem.FunctionSpace, Array]]:
     """Yield each unmixed part of V, with a row of ``dofs`` for each of its nodes."""
     element = V.ufl_element()

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from dolfinx.fem import Constant, DirichletBC, Function, FunctionSpace
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl import Form
 from ufl.core.expr import Expr
@@ -22,3 +23,6 @@ Mass: TypeAlias = Form | Literal["lumped"] | None
 # A sequence of EntityMap objects; in DOLFINx 0.9, a dictionary from meshes to arrays.
 EntityMaps: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None
 NullSpace: TypeAlias = Literal["constant"] | Sequence[Function] | None
+# A number, or something that may vary in space or between updates.
+Coefficient: TypeAlias = float | Constant | Function | Expr
+LengthScale: TypeAlias = Coefficient | ArrayLike

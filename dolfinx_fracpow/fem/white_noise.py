@@ -1,14 +1,19 @@
 """Gaussian white noise as a load, the same on any partition."""
 
+from collections.abc import Callable
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import entities_to_geometry
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from ..linalg.parallel import Array
 from .compiler import Compiler
+
+InnerProduct = Callable[[fem.FunctionSpace], ufl.Form]
 
 
 def _mix(keys: Array) -> Array:
@@ -24,14 +29,18 @@ class WhiteNoise:
 
     Each entry of ξ_c is a hash of the cell's coordinates and of the dof's place in the cell, so it
     does not depend on how the mesh is numbered or partitioned.
+
+    Args:
+        V: A scalar Lagrange space.
+        inner_product: Gives the form of M on a space.
     """
 
-    def __init__(self, V: fem.FunctionSpace, compiler: Compiler) -> None:
+    def __init__(self, V: fem.FunctionSpace, inner_product: InnerProduct) -> None:
         mesh, tdim = V.mesh, V.mesh.topology.dim
         cells = mesh.topology.index_map(tdim).size_local
         self._dofs = V.dofmap.list[:cells]
         self._vector = la.vector(V.dofmap.index_map)
-        self._scales, self._roots = self._square_roots(self._cell_masses(V, cells, compiler))
+        self._scales, self._roots = self._square_roots(self._cell_masses(V, cells, inner_product))
 
         # Adding 0 turns −0 into +0.
         bits = (mesh.geometry.x.astype(np.float64) + 0.0).view(np.uint64)
@@ -44,7 +53,7 @@ class WhiteNoise:
         self._keys = _mix(_mix(cell_keys)[:, None] + places)
 
     @staticmethod
-    def _cell_masses(V: fem.FunctionSpace, cells: int, compiler: Compiler) -> Array:
+    def _cell_masses(V: fem.FunctionSpace, cells: int, inner_product: InnerProduct) -> Array:
         """Return each M_c, as a block of the mass matrix of the broken space."""
         element = V.ufl_element()
         broken = basix.ufl.element(
@@ -55,9 +64,10 @@ class WhiteNoise:
             discontinuous=True,
         )
         W = fem.functionspace(V.mesh, broken)
-        mass = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx
-        matrix = fem.assemble_matrix(compiler(mass, "the mass form"))
-        dofs = W.dofmap.list[:cells]
+        matrix = fem.assemble_matrix(Compiler()(inner_product(W), "the mass form"))
+        # An element may order its dofs in its own way, as those of tensor products do.
+        order = KDTree(broken.basix_element.points).query(element.basix_element.points)[1]
+        dofs = W.dofmap.list[:cells, order]
         # A row holds just its own cell's columns, in ascending order.
         columns = dofs.argsort(axis=1).argsort(axis=1)
         return np.asarray(matrix.data[matrix.indptr[dofs][:, :, None] + columns[:, None, :]].real)

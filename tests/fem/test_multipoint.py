@@ -9,7 +9,7 @@ from constrained import Constrained, periodic_rows, points
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver
+from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver, MaternField, Periodic
 from helpers import assert_meets, form, rough, square_space
 from reference import values
 
@@ -100,3 +100,13 @@ def test_refusals():
     ]:
         with pytest.raises(ArgumentError, match=message):
             FractionalSolver(form(V, 1.0, 1.0), 0.5, bcs=bcs, constraints=mpc)
+
+
+def test_a_matern_field_is_that_of_periodic():
+    V, samples = square_space(6), []
+    for constraints in (periodic(V, [0]), Periodic([(1, 0)])):
+        with MaternField(V, 1.0, 0.3, constraints=constraints, seed=1) as field:
+            samples.append(values(field.sample()))
+    np.testing.assert_allclose(*samples, atol=1e-10)
+    with pytest.raises(ArgumentError, match="only Periodic"):
+        MaternField(V, 1.0, 0.3, constraints=periodic(V, [0]), robin=True)

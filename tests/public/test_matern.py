@@ -6,48 +6,27 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from constrained import points
 from dolfinx import fem, mesh
-from scipy.special import eval_legendre, gamma, kv
+from fields import draw, eta_squared, exact_covariance, matern, tensor_product
+from scipy.special import eval_legendre
 
 from dolfinx_fracpow import ArgumentError, MaternField
-from dolfinx_fracpow.fem.white_noise import WhiteNoise
 from helpers import COMM, constant, form, square_space
-from reference import Dense, gather, values
-
-
-def matern(r, nu, length):
-    s = np.maximum(np.sqrt(2 * nu) * r / length, 1e-12)
-    return 2 ** (1 - nu) / gamma(nu) * s**nu * kv(nu, s)
-
-
-def eta_squared(nu, length, d):
-    return (4 * np.pi) ** (d / 2) * (2 * nu / length**2) ** nu * gamma(nu + d / 2) / gamma(nu)
-
-
-def points(V):
-    return np.column_stack([gather(V, column) for column in V.tabulate_dof_coordinates().T])
-
-
-def draw(field, count):
-    return np.array([values(field.sample()).real for _ in range(count)])
-
-
-def exact_covariance(field, monkeypatch):
-    """A sample is linear in the normals, so unit vectors in their place give its square root."""
-    shape = field._noise.normals(0).shape
-    sizes = COMM.allgather(shape[0] * shape[1])
-    positions = sum(sizes[: COMM.rank]) + np.arange(sizes[COMM.rank]).reshape(shape)
-    units = (1.0 * (positions == index) for index in range(sum(sizes)))
-    monkeypatch.setattr(WhiteNoise, "normals", lambda self, key: next(units))
-    root = draw(field, sum(sizes))
-    return root.T @ root
+from reference import Dense
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree"), [("triangle", 1), ("triangle", 3), ("quadrilateral", 2)]
+    ("cell", "element"),
+    [
+        ("triangle", ("Lagrange", 1)),
+        ("triangle", ("Lagrange", 3)),
+        ("quadrilateral", ("Lagrange", 2)),
+        pytest.param("quadrilateral", tensor_product(2), marks=pytest.mark.three_ranks),
+    ],
 )
-def test_the_covariance_is_exact_on_a_tiny_mesh(cell, degree, monkeypatch):
-    V = square_space(2, ("Lagrange", degree), cell_type=getattr(mesh.CellType, cell))
+def test_the_covariance_is_exact_on_a_tiny_mesh(cell, element, monkeypatch):
+    V = square_space(2, element, cell_type=getattr(mesh.CellType, cell))
     V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 1] ** 2
     nu, length, sigma = 0.8, 0.7, 3.0
     with MaternField(V, nu, length, sigma=sigma, rtol=1e-9) as field:
@@ -142,6 +121,23 @@ def test_a_seed_gives_one_field_on_any_ranks(kind):
     np.testing.assert_allclose(second_sample(COMM), second_sample(MPI.COMM_SELF), atol=1e-10)
 
 
+RELEASED = [
+    (1, 12, 1, (1.5, 0.3, 1.0, True), [-0.38296658119, 0.031195974, -1.28716812863]),
+    (2, 4, 3, (0.7, 0.4, 2.5, True), [2.2865198171, 2.60401659459, -1.0507149152]),
+    (3, 3, 1, (2, 0.5, 1.0, False), [0.96185851461, -1.4716520431, -0.29174380472]),
+]
+
+
+@pytest.mark.parametrize(("dimension", "n", "degree", "parameters", "expected"), RELEASED)
+def test_a_seed_gives_the_samples_of_the_first_release(dimension, n, degree, parameters, expected):
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube]
+    V = fem.functionspace(create[dimension - 1](COMM, *[n] * dimension), ("Lagrange", degree))
+    nu, length, sigma, robin = parameters
+    with MaternField(V, nu, length, sigma=sigma, robin=robin, seed=11, rtol=1e-10) as field:
+        u = draw(field, 2)[1][np.argsort(points(V) @ [1, np.pi, np.e**3])]
+    np.testing.assert_allclose(u[[0, len(u) // 2, -1]], expected, rtol=0, atol=1e-9)
+
+
 def test_samples_differ_factor_nothing_and_can_be_repeated():
     V = square_space(8)
     with MaternField(V, 1.3, 0.3) as field:
@@ -183,3 +179,9 @@ def test_bad_arguments(keywords):
 def test_other_spaces_are_refused(element):
     with pytest.raises(ArgumentError, match="scalar Lagrange"):
         MaternField(square_space(3, element), 1, 1)
+
+
+@pytest.mark.three_ranks
+def test_single_precision_is_refused():
+    with pytest.raises(ArgumentError, match=r"float32 coordinates.*float64"):
+        MaternField(square_space(3, dtype=np.float32), 1, 1)
