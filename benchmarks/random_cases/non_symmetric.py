@@ -25,7 +25,13 @@ _IS_COMPLEX = np.iscomplexobj(PETSc.ScalarType(0))
 _MOST_UNKNOWNS = 130
 # The trapezoid rule in ln s errs by exp(−π²/step), and the lumped tails by exp(−tail).
 _STEP, _TAIL = 0.23, 40
-_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "pc_type": "bjacobi", "sub_pc_type": "lu"}
+_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 200,
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": 1e-300,
+}
 
 
 class Resolvents:
@@ -79,10 +85,15 @@ class AccretiveProblem(SymmetricProblem):
 
     whole: Array
 
-    def _resolvents(self, offset: float) -> Resolvents:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         scales = np.sqrt(np.outer(np.diag(self.M), np.diag(self.M)))
         radius = np.linalg.norm(np.linalg.solve(self.M / scales, self.whole / scales))
-        return Resolvents(self.whole, self.M, self.null, np.array([self.lam[0], radius]), offset)
+        self.kappa = radius / self.lam[0]
+
+    def _resolvents(self, offset: float) -> Resolvents:
+        ends = self.lam[0] * np.array([1, self.kappa])
+        return Resolvents(self.whole, self.M, self.null, ends, offset)
 
     @cached_property
     def _reference(self) -> Resolvents:

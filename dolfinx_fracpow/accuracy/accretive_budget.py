@@ -24,9 +24,9 @@ def krylov_residual(kappa: float) -> float:
     return min(budget.KRYLOV_RESIDUAL / 2, 0.5 / math.sqrt(kappa))
 
 
-def with_skew_part(round_off: float, skew: Skew) -> float:
-    """Return what rounding the entries of K does, from what rounding its Hermitian part does."""
-    return round_off * (1 + skew.over_stiffness)
+def skew_amplification(skew: Skew) -> float:
+    """Return what rounding the entries of K does, over what rounding its Hermitian part does."""
+    return 1 + skew.over_stiffness
 
 
 def relation_round_off(column: Array, shift: float, lower: float, shifts: Reals) -> Reals:

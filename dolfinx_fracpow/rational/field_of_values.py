@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lstsq
 from scipy.optimize import nnls
 
 from ..errors import ArgumentError
@@ -61,7 +62,8 @@ def _fit(
     terms = np.vstack([np.ones_like(points), 1 / (points + shifts[:, None])]) / target
     system, sizes = np.hstack([terms.real, terms.imag]).T, np.abs(terms).max(axis=1)
     ones = np.repeat([1.0, 0.0], len(points))
-    weights = np.linalg.lstsq(system / sizes, ones, rcond=1e-15)[0]
+    # Pivoted QR, since the SVD of such nearly dependent columns can fail to converge.
+    weights = lstsq(system / sizes, ones, cond=1e-15, lapack_driver="gelsy")[0]
     if positive and weights.min() < 0:
         # Should that not converge, the weights of both signs are still verified.
         with suppress(RuntimeError):

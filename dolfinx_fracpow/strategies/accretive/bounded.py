@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from ...accuracy.accretive_budget import with_skew_part
+from ...accuracy.accretive_budget import skew_amplification
 from ...errors import ArgumentError, OperatorError, SolveError
 from ...linalg.accretive_pencil import NOT_ACCRETIVE, AccretivePencil, Skew
 from ...linalg.parallel import Array
@@ -67,20 +67,23 @@ class AccretiveOperator(Operator):
         by_lu = _with_lu(settings, pencil, _NEED_REAL_SYMMETRY | _NEED_HERMITIAN)
         options = with_defaults(by_lu.options, settings.prefix, pencil.comm.size, pencil.dimension)
         self._by_jacobi: dict[float, InnerSolver] = {}
-        super().__init__(hermitian, _for_hermitian_part(settings, hermitian))
+        # The tolerance decides only whether round-off is worth a sharp estimate.
+        stricter = replace(settings, rtol=settings.rtol / skew_amplification(skew))
+        super().__init__(hermitian, _for_hermitian_part(stricter, hermitian))
+        self.settings = settings
         try:
             require_definite(self)
         except BaseException:
             self.destroy()
             raise
-        round_off = with_skew_part(self.spectrum.round_off, skew)
+        round_off = self.spectrum.round_off * skew_amplification(skew)
         self.spectrum = replace(self.spectrum, round_off=round_off)
         height = skew.over_mass / self.mass.lower
         self.field = Rectangle(self.spectrum.lower, self.spectrum.upper, height)
         self.plan = plan_for_field(self, self.field)
 
         # The Hermitian part has given its bounds and the mass solver; all else is done with K.
-        spent, self.pencil, self.settings = self.systems, pencil, settings
+        spent, self.pencil = self.systems, pencil
         spent.destroy()
         self.systems = ShiftedSystems(pencil, settings.prefix, options, spent.memory)
         self.systems.work, self.systems.lowest_eigenvalue = spent.work, self.spectrum.lower
@@ -121,6 +124,4 @@ def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
     try:
         return AccretiveOperator(pencil, hermitian, skew, settings)
     except OperatorError as error:
-        if NOT_DEFINITE not in str(error):
-            raise
-        raise OperatorError(NOT_ACCRETIVE) from error
+        raise OperatorError(str(error).replace(NOT_DEFINITE, NOT_ACCRETIVE)) from None
