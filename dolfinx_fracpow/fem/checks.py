@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
+from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
 
@@ -18,6 +20,32 @@ def same_space(first: Any, second: fem.FunctionSpace) -> bool:
         and first.ufl_element() == second.ufl_element()
         and np.array_equal(first.dofmap.list, second.dofmap.list)
     )
+
+
+def _require_scalar_type(dtype: Any, subject: str) -> None:
+    scalar = np.dtype(PETSc.ScalarType)
+    if dtype != scalar:
+        raise ArgumentError(
+            f"{subject} has the dtype {np.dtype(dtype)}, but PETSc's is {scalar}. Make functions "
+            "with dtype=PETSc.ScalarType, and constants from PETSc.ScalarType(value)."
+        )
+
+
+def double_precision(mesh: Any) -> None:
+    """Raise unless a mesh's coordinates have PETSc's real type."""
+    if (dtype := mesh.geometry.x.dtype) != PETSc.RealType:
+        raise ArgumentError(
+            f"The mesh has {dtype} coordinates, but PETSc works in {np.dtype(PETSc.RealType)}; "
+            "create it with dtype=PETSc.RealType."
+        )
+
+
+def number_types(form: ufl.Form, name: str) -> None:
+    """Raise unless a form's meshes, functions and constants have the number types of PETSc."""
+    for domain in extract_domains(form):
+        double_precision(domain.ufl_cargo())
+    for parameter in (*form.coefficients(), *form.constants()):
+        _require_scalar_type(parameter.dtype, f"A {type(parameter).__name__} in {name}")
 
 
 def space_of(form: Any, name: str) -> fem.FunctionSpace:
@@ -40,6 +68,7 @@ def space_of(form: Any, name: str) -> fem.FunctionSpace:
         )
     if len(test.component()):
         raise ArgumentError(f"{name} is a form on a subspace; use V.sub(i).collapse().")
+    double_precision(test.mesh)
     return test
 
 
@@ -57,6 +86,8 @@ def conditions(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
                 "A condition in bcs is on another mesh or function space than the form; build it "
                 "on the form's space, or on a subspace of that."
             )
+        dtype = (bc.g.value if hasattr(bc.g, "value") else bc.g.x.array).dtype
+        _require_scalar_type(dtype, "The value of a condition in bcs")
     return list(bcs)
 
 

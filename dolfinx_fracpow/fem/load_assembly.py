@@ -8,13 +8,13 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
-from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
 from ..linalg.load import Load, owned_entries
 from ..linalg.parallel import Array, agreement, everywhere, require_same
 from .checks import function_in, same_space
-from .compiler import Compiler
+from .compiler import Compiled, Compiler
+from .traces import ANOTHER_MESH, Copy, bulk_domains, domains_of, with_traces
 
 _REMEMBERED_FORMS = 8
 _COMPLEX_DATA = "f is complex but PETSc is real; solve for its two parts in turn."
@@ -28,36 +28,36 @@ class LoadAssembler:
         self._shape = mass.arguments()[1].ufl_shape
         # Every number goes through this one constant, so none compiles a form of its own.
         self._number = fem.Constant(V.mesh, np.zeros(self._shape, PETSc.ScalarType))
-        self._compiled: list[tuple[Any, fem.Form]] = []
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, PETSc.ScalarType)
+        self._compiled: list[tuple[Any, Compiled | None, list[Copy]]] = []
 
     def __call__(self, f: Any) -> Array:
-        """Return the load, owned entries first, in an array that the next call overwrites."""
-        comm = self._V.mesh.comm
+        """Return the load, owned entries first."""
+        comm, dofmap = self._V.mesh.comm, self._V.dofmap
         with agreement(comm):
             f = self._checked(f)
         require_same(comm, whether_f_is_a_Load=isinstance(f, Load))
+        size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        load = np.zeros(size, PETSc.ScalarType)
         if isinstance(f, Load):
             with agreement(comm):
                 entries = self._entries(f.b)
-            self._vector.array[:] = 0
-            self._vector.array[: len(entries)] = entries
-            return np.asarray(self._vector.array)
-        form = next((form for known, form in self._compiled if known is f), None)
-        if not everywhere(comm, form is not None):
-            form = self._compile(f)
-            self._compiled = [(f, form), *self._compiled[: _REMEMBERED_FORMS - 1]]
-        self._vector.array[:] = 0
-        if form is not None:
-            fem.assemble_vector(self._vector.array, form)
-            self._vector.scatter_reverse(la.InsertMode.add)
-        return np.asarray(self._vector.array)
+            load[: len(entries)] = entries
+            return load
+        if not everywhere(comm, any(known is f for known, _, _ in self._compiled)):
+            self._compiled = [(f, *self._compile(f)), *self._compiled[: _REMEMBERED_FORMS - 1]]
+        _, form, copies = next(entry for entry in self._compiled if entry[0] is f)
+        for copy in copies:
+            copy.refresh()
+        return load if form is None else self._compiler.vector(form)
 
-    def _compile(self, f: Any) -> fem.Form | None:
+    def _compile(self, f: Any) -> tuple[Compiled | None, list[Copy]]:
+        mesh = self._V.mesh
+        f, copies = with_traces(f, mesh)
         if not isinstance(f, ufl.Form):
             f = ufl.replace(self._mass, {self._mass.arguments()[1]: f})
         # UFL drops the test function from a form that is identically zero.
-        return self._compiler(f, "f") if f.arguments() else None
+        require_same(mesh.comm, whether_f_is_a_literal_zero=not f.arguments())
+        return (self._compiler(f, "f") if f.arguments() else None), copies
 
     def _entries(self, b: Any) -> Array:
         """Return the owned entries of the vector in a ``Load``."""
@@ -100,15 +100,9 @@ class LoadAssembler:
                 "UFL linear form, or a Load. Write a formula in ufl.SpatialCoordinate."
             )
         self._check_shape(f.ufl_shape)
-        home = self._V.mesh.ufl_domain()
-        constants = ufl.algorithms.analysis.extract_constants(f)
-        if not self._compiler.entity_maps and any(
-            domain != home for domain in [*extract_domains(f), *(c.ufl_domain() for c in constants)]
-        ):
-            raise ArgumentError(
-                "f lives on another mesh than the form; interpolate it onto the form's mesh, or "
-                "pass entity_maps."
-            )
+        known = [self._V.mesh.ufl_domain(), *bulk_domains(f, self._V.mesh)]
+        if not self._compiler.entity_maps and any(domain not in known for domain in domains_of(f)):
+            raise ArgumentError(f"{ANOTHER_MESH}, or pass entity_maps.")
         return f
 
     def _as_constant(self, number: Any) -> fem.Constant:
