@@ -67,7 +67,6 @@ def test_petsc_options_are_told_from_flags():
     )
 
 
-@pytest.mark.three_ranks
 def test_petsc_options_reach_the_outer_solver(demo):
     tight, loose = (
         rows(demo("multiplier", "--cells", 8, *options), "8")

@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import sys
+from pathlib import Path
 
 from support import cli, petsc_options
 
@@ -31,6 +32,26 @@ def test_the_python_blocks_run(page):
     names = {}
     exec(compile(program(page), page.name, "exec"), names)
     assert names.keys() & set(dolfinx_fracpow.__all__)
+
+
+def test_the_tutorial_gives_the_errors_that_it_states():
+    names = {}
+    exec(program(ROOT / "docs" / "tutorial.md"), names)
+    assert names["solver_error"] <= 1e-8
+    assert names["mesh_error"] == pytest.approx(1.0e-2, abs=5e-4)
+    assert names["finer"].relative == pytest.approx(3.5e-3, abs=5e-5)
+    COMM.barrier()
+    assert 'Name="' in Path("tutorial.xdmf").read_text()
+
+
+@pytest.mark.serial
+def test_the_table_of_demos_knows_which_take_output(demo):
+    table = re.findall(
+        r"^\| `(\w+)\.py` \|.*\| (.*) \|$", (ROOT / "docs" / "demos.md").read_text(), re.M
+    )
+    assert len(table) >= 9
+    for name, files in table:
+        assert ("--output FOLDER" in demo(name, "--help")) == (files != "No such flag"), name
 
 
 def test_the_readme_example_gives_the_known_centre_value():

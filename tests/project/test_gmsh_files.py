@@ -9,6 +9,7 @@ from support import cli
 from support.exact import integral
 from support.gmsh import read_gmsh
 from support.meshes import zero_on_boundary
+from support.output import write_xdmf
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from matplotlib.image import imread
 from scipy.special import jn_zeros
 
 from demo_output import assert_is_a_picture, rows
-from helpers import COMM, ROOT, form
+from helpers import COMM, IS_COMPLEX, ROOT, form
 from reference import Dense
 
 pytestmark = pytest.mark.three_ranks
@@ -160,10 +161,35 @@ def test_a_curved_disc_against_its_bessel_series(order, rtol, demo, folder):
 
 
 @pytest.mark.slow
+@pytest.mark.serial
 def test_random_fields_on_curved_cells(demo, folder):
     flags = ["--mesh", MESHES / "second_order.msh", "--levels", 2, "--length-scale", 0.8]
     output = demo("random_fields", *flags, "--nu", 2, "--samples", 100, "--output", folder)
     assert rows(output, "mesh")[0, 1] == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", ["quadrilaterals", "tetrahedra", "hexahedra"])
+@pytest.mark.parametrize("order", [2, 3])
+def test_curved_cells_are_written_for_paraview(cells, order, tmp_path):
+    domain, folder = read_gmsh(MESHES / f"{cells}_order_{order}.msh").domain, COMM.bcast(tmp_path)
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", order)))
+    u.interpolate(lambda x: x[1])
+    write_xdmf(folder / "u.xdmf", {"u": u})
+    COMM.barrier()
+    assert ElementTree.parse(folder / ("u.xdmf" if order == 2 else "u.pvd"))
+    if order == 3:
+        piece = ElementTree.parse(next(folder.glob(f"u_p{COMM.rank}_*.vtu")))
+        points, values = (
+            np.array((piece.find(f".//{path}").text or "").split(), float)
+            for path in (
+                "Points/DataArray",
+                "PointData/DataArray[@Name='u_real']"
+                if IS_COMPLEX
+                else "PointData/DataArray[@Name='u']",
+            )
+        )
+        np.testing.assert_allclose(values, points[1::3], atol=1e-10)
 
 
 @pytest.mark.slow
