@@ -1,0 +1,75 @@
+"""A slice of the random campaign, and that it would notice a broken promise."""
+
+import warnings
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+
+from dolfinx_fracpow import AccuracyWarning, SolveError
+from helpers import COMM, ROOT, output_of
+
+with pytest.MonkeyPatch.context() as patch:
+    patch.syspath_prepend(ROOT / "benchmarks")
+    from random_cases import verdicts
+    from random_cases.eigenpairs import LONG, Eigenpairs
+    from random_cases.forms import finite_elements
+    from random_cases.matrices import designed_spectrum, graph
+    from random_cases.trial import Trial
+
+TRIANGLES = partial(finite_elements, element=("triangle", "scalar", 1))
+
+
+def assert_clean(seeds, families):
+    cases = list(verdicts.cases(seeds, COMM, families))
+    assert [str(case) for case in cases if case.verdict in verdicts.FAILURES] == []
+    assert Counter(case.verdict for case in cases)[verdicts.MET] > len(cases) / 2
+
+
+@pytest.mark.parametrize(
+    "family", [designed_spectrum, graph, TRIANGLES], ids=["spectra", "graphs", "forms"]
+)
+def test_a_quick_slice(family):
+    assert_clean([10 * problem + trial for problem in range(4) for trial in range(4)], [family])
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_command():
+    output = output_of("benchmarks/campaign.py", "--cases", 40, "--first", 20, "--verbose")
+    assert output.count("seed ") == 40
+    assert "silent miss                     0" in output
+
+
+@pytest.mark.parametrize(
+    ("error", "estimate", "warns", "verdict"),
+    [
+        (1e-9, 2e-9, False, verdicts.MET),
+        (1e-9, 1e-7, True, verdicts.NEEDLESS),
+        (1e-7, 1e-7, True, verdicts.WARNED),
+        (1e-7, 2e-9, False, verdicts.SILENT),
+        (np.nan, 2e-9, False, verdicts.SILENT),
+        (1e-7, 2e-8, True, verdicts.LOW),
+        (0, None, False, verdicts.REFUSED),
+    ],
+)
+def test_verdicts(error, estimate, warns, verdict):
+    def run():
+        if estimate is None:
+            raise SolveError("no")
+        if warns:
+            warnings.warn("beware", AccuracyWarning, stacklevel=1)
+        return np.zeros(1), estimate
+
+    assert verdicts.judge(0, Trial("", 1e-8, run, lambda u, second: error)).verdict == verdict
+
+
+@pytest.mark.serial
+def test_the_reference_is_better_than_double_precision():
+    # The constant is an eigenvector, with the eigenvalue 1; a plain eigh loses εκ = 1e-5 of it.
+    k = np.array([1e10, 1, 3e10])
+    K = np.diag(1 + np.r_[0, k] + np.r_[k, 0]) - np.diag(k, 1) - np.diag(k, -1)
+    pairs = Eigenpairs(K, np.eye(4), np.empty((0, 4)))
+    mean = pairs.function(lambda lam: lam < 1.5, np.eye(4)[0])
+    assert np.abs(mean - 0.25).max() < 1e10 * np.finfo(LONG).eps
