@@ -34,10 +34,10 @@ def limit_at_zero(g: ScalarFunction, start: float) -> tuple[complex, float]:
 def _before_cancellation(values: Reals, steps: Reals) -> tuple[complex, float] | None:
     """Return the calmest stretch of a g like (1 − exp(−λ))/λ, which grows noisy and collapses."""
     large = np.flatnonzero(steps > _UNSETTLED * np.abs(values).max())
-    if not len(large) or (last := large[-1]) < 2 * _PLATEAU:
+    if not (len(large) and 2 * _PLATEAU <= (last := large[-1]) < len(steps) - 2 * _PLATEAU):
         return None
     # A smooth approach has steps of all sizes after its last large one, and a jump none before.
-    is_sudden = steps[last + 1 :].max(initial=0) < 1e-6 * steps[last]
+    is_sudden = steps[last + 1 :].max() < 1e-6 * steps[last]
     if not (is_sudden and steps[last - 2 : last].max() > 1e-3 * steps[last]):
         return None
     # Walk back from the collapse for as long as the noise keeps falling.

@@ -119,8 +119,10 @@ def _probes(rounding: Rounding, matrix: str, x: Array) -> Array:
 
 def _power_norms(rounding: Rounding, loads: Array, power: float) -> Reals:
     """Bound ‖A^power M⁻¹b‖ by the half-integer powers on each side: its logarithm is convex."""
-    steps, part = divmod(2 * abs(power), 1)
-    norms = islice(_half_powers(rounding, loads, power > 0), int(steps), None)
+    # Only for a normal A is xᴴKx the square of the norm of A^½ x.
+    stride = 1 if rounding.pencil.is_symmetric else 2
+    steps, part = divmod(2 * abs(power) / stride, 1)
+    norms = islice(_half_powers(rounding, loads, power > 0), stride * int(steps), None, stride)
     nearer = next(norms)
     return nearer ** (1 - part) * next(norms) ** part if part else nearer
 

@@ -35,7 +35,8 @@ def _bandwidth(K: PETSc.Mat) -> float:
     if end == start:
         return 0.0
     rows = np.linspace(start, end - 1, _SAMPLED_ROWS).astype(int)
-    columns = [K.getRow(row)[0] for row in rows]
+    # A zero row may store nothing, not even its diagonal.
+    columns = [np.append(K.getRow(row)[0], row) for row in rows]
     reach = np.median([np.ptp(c[(start <= c) & (c < end)]) / 2 for c in columns])
     if reach <= max((end - start) ** 0.8, 100):
         return float(reach)

@@ -94,7 +94,7 @@ def test_what_sampling_cannot_resolve_is_named(monkeypatch):
     p = standard()
     with standard_solver() as solver:
         with pytest.warns(
-            AccuracyWarning, match=r"pole, noise or a feature .* near λ = 4(0|0\.0\d+|39\.9\d+),"
+            AccuracyWarning, match=r"pole, noise or a feature .* near λ = (40|39\.9999)"
         ):
             solver.evaluate(lambda lam: 1 / (lam - 40), p.f)
         monkeypatch.setattr(iteration, "MAX_DIMENSION", 20)
@@ -103,8 +103,12 @@ def test_what_sampling_cannot_resolve_is_named(monkeypatch):
 
 
 def test_a_band_that_holds_no_eigenvalue_gives_zero_and_says_why():
-    with standard_solver() as solver, pytest.warns(AccuracyWarning, match="small beside f"):
-        u = solver.evaluate(lambda lam: 1.0 * (abs(lam - 40) < 0.1), standard().f)
+    dense, bcs, f = square()
+    with (
+        FractionalSolver(form(dense.V), 0.5, bcs=bcs) as solver,
+        pytest.warns(AccuracyWarning, match="small beside f"),
+    ):
+        u = solver.evaluate(lambda lam: 1.0 * (abs(lam - 30) < 0.1), f)
     assert not values(u).any()
 
 

@@ -107,34 +107,32 @@ class _Iterate:
             self._bounds, self.excess = np.zeros(len(norms)), 0.0
             self._estimate_round_off()
             return
-
+        # No bound falls below the rounding of the coordinates, nor needs to far below that of f.
+        floor = EPS * np.maximum(10 * np.abs(values).max(axis=1), EPS * self._peaks)
         with np.errstate(over="ignore"):
-            bounds, windows = space.bound.bounds(task.values, self._coordinates)
-            self._bounds = np.minimum(bounds / norms, 1e100)
-            # No bound falls below the rounding of the coordinates, nor needs to far below f's.
-            peaks = np.maximum(10 * np.abs(values).max(axis=1), EPS * self._peaks)
-            floor = np.minimum(EPS * peaks / norms, 1e90)
+            self._judge(floor)
+
+    def _judge(self, floor: Reals) -> None:
+        """Compare the bounds with what is allowed. Both are absolute, since a norm may be 0."""
+        task, space, norms = self._task, self.space, self._norms
+        self._bounds, windows = space.bound.bounds(task.values, self._coordinates)
         size = space.basis.size
         is_slow = size - self._last_progress >= _PATIENCE
-        if size == 1 or is_slow or np.all(self._bounds <= np.maximum(task.rtol, floor)):
+        if size == 1 or is_slow or np.all(self._bounds <= np.maximum(task.rtol * norms, floor)):
             self._estimate_round_off()
         spent = self._gaps.max() + self._round_off
-        allowed = np.maximum(budget.for_krylov(task.rtol, spent), floor)
+        allowed = np.maximum(budget.for_krylov(task.rtol, spent) * norms, floor)
         self.excess = float(np.max(self._bounds / allowed))
         if self.excess < self._least_excess / 2 or is_slow:
             self._least_excess, self._last_progress = self.excess, size
         if not (self.excess <= 1 or is_slow):
             return
 
-        with np.errstate(over="ignore"):
-            inexactness = space.bound.inexactness(task.values, self._coordinates, windows) / norms
-            inexactness = np.minimum(inexactness, 1e100)
-        lasting = _NEAR_THE_FLOOR * (self._round_off + inexactness)
-        is_stalled = is_slow and np.all(
-            (self._bounds <= allowed) | (self._bounds <= np.minimum(lasting, 1))
-        )
+        inexactness = space.bound.inexactness(task.values, self._coordinates, windows)
+        lasting = np.minimum(_NEAR_THE_FLOOR * (self._round_off * norms + inexactness), norms)
+        is_stalled = is_slow and np.all(self._bounds <= np.maximum(allowed, lasting))
         if self.excess <= 1 or is_stalled:
-            self.inner_excess = float(np.max(inexactness / allowed))
+            self.inner_excess = min(float(np.max(inexactness / allowed)), 1e16)
             self._bounds += inexactness
             # More steps cannot undo the errors of earlier solves.
             is_final = is_stalled or self.inner_excess >= budget.KRYLOV_INEXACTNESS
@@ -159,9 +157,11 @@ class _Iterate:
         """Return the approximations for the start vector times ``norm``."""
         count, basis = self._task.outputs, self.space.basis.vectors
         # With a reference, the error is the gap to its result plus the bound of that.
-        bounds = self._bounds if count == len(self._bounds) else np.full(count, self._bounds[-1])
+        bounds = self._bounds / np.maximum(self._norms, 1e-100 * self._bounds)
+        bounds = bounds if count == len(bounds) else np.full(count, bounds[-1])
         spent = self._gaps[:count] + bounds
-        affordable = np.maximum(self._task.rtol - spent, budget.NEGLIGIBLE * spent)
+        negligible = budget.NEGLIGIBLE * np.maximum(spent, self._operator.settings.rtol)
+        affordable = np.maximum(self._task.rtol - spent, negligible)
         if np.any(self._round_off[:count] > affordable):
             self._estimate_round_off(measured_couplings(self._rounding, basis, self._vectors))
         return Result(
