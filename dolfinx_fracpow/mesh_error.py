@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .assembled import AssembledProblem
-from .errors import ArgumentError
+from .errors import ArgumentError, OperatorError
 from .fem.enrichment import Enrichment, check_estimable
 from .fem.types import Function, RightHandSide
-from .linalg.parallel import Array, everywhere, inner, total
+from .linalg.parallel import EPS, Array, everywhere, inner, total
 from .linalg.pencil import Pencil
 from .spectrum.operator import Operator
 from .strategies.krylov.iteration import apply_krylov
-from .strategies.two_level import TwoLevels
+from .strategies.two_level import UNFIT_FORM, TwoLevels
 
 # The richer space sees all of a smooth error, and 0.8 of that of a layer or a re-entrant corner.
 _UNSEEN = 1.1
@@ -59,20 +59,23 @@ def error_and_origins(
             f"alpha is {alpha:g}, but the error can be estimated only for alpha ≥ 0: a positive "
             "power of A need not take f to a function in L²."
         )
-    load, boundary_load = problem.load(operator.pencil, f), problem.boundary_load()
+    load = _effective(operator.pencil, problem.load(operator.pencil, f))
+    boundary_load = problem.boundary_load()
     enrichment = Enrichment(problem)
     with ExitStack() as stack:
         # The solves made here belong in no later call's record.
         stack.callback(operator.take_work)
         stack.callback(operator.trim)
         stack.callback(enrichment.rich.destroy)
-        rich = enrichment.rich.assemble(Pencil)
+        try:
+            rich = enrichment.rich.assemble(Pencil)
+        except OperatorError as failure:
+            raise OperatorError(UNFIT_FORM) from failure
         stack.callback(rich.destroy)
-        rich_load = enrichment.load(rich, f)
-        if not everywhere(rich.comm, np.isfinite(load).all() and np.isfinite(rich_load).all()):
-            raise ArgumentError("The right-hand side holds NaN or inf; pass finite data.")
+        rich_load = _effective(rich, enrichment.load(rich, f))
 
         levels = TwoLevels(operator, rich, enrichment)
+        stack.callback(levels.destroy)
         terms, lifting = levels.power(alpha, load, rich_load), np.zeros_like(load)
         size = float(operator.pencil.norm(np.sum([term.solution for term in terms], axis=0)))
         rich_boundary_load = enrichment.rich.boundary_load()
@@ -93,6 +96,14 @@ def error_and_origins(
     return MeshError(relative, cells), origins
 
 
+def _effective(pencil: Pencil, load: Array) -> Array:
+    """Return a load less its part in the null space, or zero if that leaves only round-off."""
+    if not everywhere(pencil.comm, np.isfinite(load)):
+        raise ArgumentError("The right-hand side holds NaN or inf; pass finite data.")
+    rest = pencil.project_load(pencil.project_load(load))
+    return rest if pencil.load_size(rest) > 50 * EPS * pencil.load_size(load) else 0 * rest
+
+
 def _solve_again(
     operator: Operator, alpha: float, load: Array, allowed: float, size: float
 ) -> Array:
@@ -100,6 +111,6 @@ def _solve_again(
     if size == 0:
         return np.zeros_like(load)
     pencil = operator.pencil
-    start = pencil.project(operator.mass.solve(pencil.project_load(load)[None]))
+    start = pencil.project(operator.mass.solve(load[None]))
     rtol = min(max(allowed / size, _TIGHTEST_RTOL), _ALGEBRAIC_SHARE)
     return np.asarray(apply_krylov(operator, [lambda lam: lam**-alpha], start, rtol)[0].vectors[0])

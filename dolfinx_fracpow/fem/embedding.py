@@ -26,7 +26,8 @@ def summed(V: fem.FunctionSpace, dofs: Array, values: Array) -> Array:
     vector = la.vector(V.dofmap.index_map, width, values.dtype)
     sums = vector.array.reshape(-1, width)
     sums[:] = 0
-    np.add.at(sums, dofs, values)
+    for column in range(width):
+        np.add.at(sums[:, column], dofs.ravel(), values[..., column].ravel())
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return np.array(sums)
@@ -58,7 +59,14 @@ class Embedding:
             element.degree + self.extra_degree,
             shape=element.reference_value_shape or None,
         )
-        self.V, self.W = V, fem.functionspace(mesh, richer)
+        try:
+            self.V, self.W = V, fem.functionspace(mesh, richer)
+        except RuntimeError as error:
+            raise ArgumentError(
+                f"To estimate the error, DOLFINx must make a space of degree {richer.degree} on "
+                f"{mesh.topology.cell_type.name} cells, and cannot; use a lower degree or other "
+                "cells."
+            ) from error
         self.cells = mesh.topology.index_map(mesh.topology.dim).size_local
         self.width = V.dofmap.index_map_bs
         local = element.basix_element.tabulate(0, richer.basix_element.points)[0, :, :, 0]

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
 from ..linalg.parallel import Array, everywhere
@@ -38,6 +38,32 @@ def enriched_conditions(
     return [fem.dirichletbc(values, [dofs, dofs], W)], surplus
 
 
+def _exterior_sides(V: fem.FunctionSpace, dofs: Array, is_fixed: Array) -> Array:
+    """Return which sides of some cells have fixed vertices and belong to no other cell.
+
+    DOLFINx's own list fails on prisms, and on submeshes that have no ghost cells.
+    """
+    comm, entities = V.mesh.comm, basix.topology(V.mesh.basix_cell())
+    # The vertices are a cell's first dofs. Each side is padded to four with its last vertex.
+    corners = dofs[:, [(side + side[-1:] * 3)[:4] for side in entities[-2]]]
+    is_exterior = is_fixed[corners].all(axis=2).any(axis=2)
+    numbers = V.dofmap.index_map.local_to_global(corners[is_exterior].ravel())
+    keys = np.sort(np.reshape(numbers, (-1, 4)), axis=1)
+    # Drop the padding, which depends on the cell's order of its vertices.
+    keys[:, 1:][keys[:, 1:] == keys[:, :-1]] = -1
+    homes, keys = keys[:, 0] % comm.size, np.sort(keys, axis=1)
+    received = comm.alltoall([keys[homes == rank] for rank in range(comm.size)])
+    _, places, counts = np.unique(
+        np.concatenate(received), axis=0, return_inverse=True, return_counts=True
+    )
+    ends = np.cumsum([len(part) for part in received[:-1]], dtype=int)
+    is_single = np.empty(len(keys), bool)
+    replies = comm.alltoall(np.split(counts[places.ravel()] == 1, ends))
+    is_single[np.argsort(homes, kind="stable")] = np.concatenate(replies)
+    is_exterior[np.nonzero(is_exterior)] = is_single
+    return np.asarray(is_exterior)
+
+
 def _held_nodes(embedding: Embedding, cells: Array, is_fixed: Array) -> Array:
     """Return, for each node of W and each component, whether it lies where V is fixed.
 
@@ -45,15 +71,9 @@ def _held_nodes(embedding: Embedding, cells: Array, is_fixed: Array) -> Array:
     boundary. So inside the mesh it counts only if the boundary does not account for all its dofs.
     """
     V, W = embedding.V, embedding.W
-    topology = V.mesh.topology
     closures, rich_closures = (space.element.basix_element.entity_closure_dofs for space in (V, W))
-    dofs, rich_dofs, facet = V.dofmap.list[cells], W.dofmap.list[cells], topology.dim - 1
-    topology.create_connectivity(facet, topology.dim)
-    topology.create_connectivity(topology.dim, facet)
-    sides = topology.connectivity(topology.dim, facet).array.reshape(-1, len(closures[facet]))
-    is_exterior = np.isin(sides[cells], exterior_facet_indices(topology))
-
-    fixed = is_fixed[dofs]
+    dofs, rich_dofs, facet = V.dofmap.list[cells], W.dofmap.list[cells], V.mesh.topology.dim - 1
+    is_exterior, fixed = _exterior_sides(V, dofs, is_fixed), is_fixed[dofs]
     on_boundary, held = np.zeros(fixed.shape), np.zeros((*rich_dofs.shape, embedding.width))
     for side, closure in enumerate(closures[facet]):
         is_whole = (fixed[:, closure].all(axis=1) & is_exterior[:, side, None])[:, None]

@@ -9,14 +9,20 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import OperatorError, SolveError
+from ..linalg.matrix import Matrix
 from ..linalg.parallel import Array, inner, largest, total
 from ..linalg.pencil import Pencil
 from ..rational import minimax
 from ..shifted.systems import Keep
 from ..spectrum.operator import Operator
 
+UNFIT_FORM = (
+    "The form or its nullspace does not hold on the space of higher degree in which the error is "
+    "estimated. Raise any penalty in the form."
+)
 _RATIONAL_ERROR = 0.02
 # The solution on the user's space must be exact beside its error; a correction need not be.
 _SOLUTION_RTOL, _CORRECTION_RTOL = 1e-11, 1e-5
@@ -56,6 +62,8 @@ class TwoLevels:
 
     def __init__(self, operator: Operator, rich: Pencil, transfer: Transfer) -> None:
         self._operator, self._rich, self._transfer = operator, rich, transfer
+        self._sum: Matrix | None = None
+        self._shift = 0.0
 
     def power(self, alpha: float, load: Array, rich_load: Array) -> list[Term]:
         """Return terms whose differences sum to that of A^-α M⁻¹b, for α ≥ 0."""
@@ -86,8 +94,9 @@ class TwoLevels:
         rtol = _RATIONAL_ERROR * math.sin(math.pi * alpha)
         function = minimax.to_tolerance(alpha, lower, upper, rtol)
         ((constant, weights, shifts),) = function.stages()
-        pairs = [*zip(weights, shifts, strict=True), (constant, math.inf)]
-        return [(function.scale * weight, float(shift)) for weight, shift in pairs if weight]
+        # In rising order, so that each shifted matrix is a sum without cancellation.
+        pairs = [*sorted(zip(shifts, weights, strict=True)), (math.inf, constant)]
+        return [(function.scale * weight, float(shift)) for shift, weight in pairs if weight]
 
     def solve(
         self, shift: float, load: Array, rich_load: Array, with_boundary_data: bool = False
@@ -96,14 +105,24 @@ class TwoLevels:
         rich = self._rich
         solution = self._solve_poorer(shift, load, _SOLUTION_RTOL)
         start = self._transfer.prolong(solution, with_boundary_data)
-        if math.isinf(shift):
-            diagonal = rich.M_diagonal
-        else:
-            diagonal = rich.K_diagonal + shift * rich.M_diagonal
-        residual = rich.project_load(rich_load - self._product(shift, start))
-        energies = np.abs(residual) ** 2 / diagonal
+        matrix = self._shifted(shift)
+        residual = rich.project_load(rich_load - matrix @ start)
+        energies = np.abs(residual) ** 2 / matrix.diagonal()
         origins = energies / (float(total(rich.comm, energies.sum())) or 1.0)
-        return Term(solution, self._iterate(shift, diagonal, residual), origins)
+        return Term(solution, self._iterate(shift, matrix, residual), origins)
+
+    def _shifted(self, shift: float) -> Matrix:
+        """Return the richer K + shift · M, valid until the next call."""
+        K, M = self._rich.K, self._rich.M
+        if shift in (0, math.inf):
+            return M if shift else K
+        if self._sum is None:
+            self._sum = Matrix(K.mat.copy())
+        structure = PETSc.Mat.Structure
+        pattern = structure.SAME if self._rich.same_pattern else structure.DIFFERENT
+        self._sum.mat.axpy(shift - self._shift, M.mat, pattern)
+        self._shift = shift
+        return self._sum
 
     def _solve_poorer(self, shift: float, load: Array, rtol: float) -> Array:
         operator, pencil = self._operator, self._operator.pencil
@@ -113,41 +132,34 @@ class TwoLevels:
             return pencil.project(operator.mass.solve(pencil.project_load(load)[None])[0])
         return np.asarray(operator.systems.solve(shift, load[None], rtol, Keep.NO)[0][0])
 
-    def _product(self, shift: float, x: Array) -> Array:
-        K, M = self._rich.K, self._rich.M
-        if math.isinf(shift):
-            return M @ x
-        return K @ x + shift * (M @ x) if shift else K @ x
-
-    def _precondition(self, shift: float, diagonal: Array, residual: Array) -> Array:
-        """Take a Jacobi step, then correct it on the poorer space.
+    def _corrected(self, shift: float, matrix: Matrix, residual: Array, step: Array) -> Array:
+        """Return a Jacobi step, corrected on the poorer space.
 
         The correction comes last so that it leaves no smooth error, which would be small in
         energy but large in L². M alone has no such errors.
         """
-        step = residual / diagonal
         if not math.isinf(shift):
-            left = self._transfer.restrict(residual - self._product(shift, step))
+            left = self._transfer.restrict(residual - matrix @ step)
             step = step + self._transfer.prolong(self._solve_poorer(shift, left, _CORRECTION_RTOL))
         return self._rich.project(step)
 
-    def _iterate(self, shift: float, diagonal: Array, residual: Array) -> Array:
+    def _iterate(self, shift: float, matrix: Matrix, residual: Array) -> Array:
         """Run flexible CG, as the preconditioner is not symmetric."""
-        comm = self._rich.comm
+        comm, diagonal = self._rich.comm, matrix.diagonal()
         x, gained = np.zeros_like(residual), 0.0
         direction, image, curvature = np.zeros_like(x), np.zeros_like(x), 1.0
         for _ in range(_MAX_STEPS):
-            if inner(comm, residual, residual / diagonal) <= _ENERGY_LEFT * gained:
+            # Round-off leaves a part along the null space, which no step could remove.
+            residual = self._rich.project_load(residual)
+            step = residual / diagonal
+            if inner(comm, residual, step) <= _ENERGY_LEFT * gained:
                 return x
-            step = self._precondition(shift, diagonal, residual)
+            step = self._corrected(shift, matrix, residual, step)
             direction = step - inner(comm, image, step) / curvature * direction
-            image = self._product(shift, direction)
+            image = matrix @ direction
             curvature = float(inner(comm, direction, image))
             if not curvature > 0:
-                raise OperatorError(
-                    "The form is not coercive on the space of higher degree in which the error is "
-                    "estimated. Raise any penalty in it."
-                )
+                raise OperatorError(UNFIT_FORM)
             length = float(inner(comm, direction, residual)) / curvature
             x, residual = x + length * direction, residual - length * image
             gained += length**2 * curvature
@@ -155,3 +167,8 @@ class TwoLevels:
             f"The estimate of the error did not converge in {_MAX_STEPS} steps. Use cells that "
             "are less stretched, or coefficients that are less anisotropic."
         )
+
+    def destroy(self) -> None:
+        """Free the shifted matrix."""
+        if self._sum is not None:
+            self._sum.destroy()
