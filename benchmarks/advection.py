@@ -20,9 +20,9 @@ REPEATS = 3
 
 
 def first_solve(problem: Problem, a: ufl.Form, symmetric: bool) -> SolveInfo:
-    """Solve A^½ u = 1 once, and return the record."""
+    """Solve A^½ u = f once, and return the record."""
     with FractionalSolver(a, 0.5, bcs=[problem.bc], symmetric=symmetric, progress=False) as solver:
-        solver.solve(problem.loads["f = 1"])
+        solver.solve(problem.f)
     assert solver.info is not None
     return solver.info
 

@@ -14,8 +14,15 @@ from . import budget
 SCHEME = 0.4
 # The least error that can be verified there, round-off and Crouzeix's constant included.
 SCHEME_FLOOR = 5e-14
+# Of the round-off that is certain, the least for a scheme. More digits could be out of its reach.
+SCHEME_BESIDE_ROUND_OFF = 0.01
 # Of the allowance for inexact solves, for the whole solves that precede a Krylov space.
 SOLVES_BEFORE_KRYLOV = 0.1
+
+
+def for_scheme(usual: float, round_off: float) -> float:
+    """Return the error that a rational function may have on the field of values."""
+    return max(SCHEME * usual, SCHEME_FLOOR, SCHEME_BESIDE_ROUND_OFF * round_off)
 
 
 def krylov_residual(kappa: float) -> float:

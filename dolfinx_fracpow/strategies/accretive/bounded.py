@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ...accuracy.accretive_budget import skew_amplification
+from ...accuracy.rounding import Rounding
 from ...errors import ArgumentError, OperatorError, SolveError
 from ...linalg.accretive_pencil import NOT_ACCRETIVE, AccretivePencil, Skew
 from ...linalg.parallel import Array
@@ -67,8 +68,9 @@ class AccretiveOperator(Operator):
         by_lu = _with_lu(settings, pencil, _NEED_REAL_SYMMETRY | _NEED_HERMITIAN)
         options = with_defaults(by_lu.options, settings.prefix, pencil.comm.size, pencil.dimension)
         self._by_jacobi: dict[float, InnerSolver] = {}
+        self._hermitian, self._amplification = hermitian, skew_amplification(skew)
         # The tolerance decides only whether round-off is worth a sharp estimate.
-        stricter = replace(settings, rtol=settings.rtol / skew_amplification(skew))
+        stricter = replace(settings, rtol=settings.rtol / self._amplification)
         super().__init__(hermitian, _for_hermitian_part(stricter, hermitian))
         self.settings = settings
         try:
@@ -76,7 +78,7 @@ class AccretiveOperator(Operator):
         except BaseException:
             self.destroy()
             raise
-        round_off = self.spectrum.round_off * skew_amplification(skew)
+        round_off = self.spectrum.round_off * self._amplification
         self.spectrum = replace(self.spectrum, round_off=round_off)
         height = skew.over_mass / self.mass.lower
         self.field = Rectangle(self.spectrum.lower, self.spectrum.upper, height)
@@ -87,6 +89,15 @@ class AccretiveOperator(Operator):
         spent.destroy()
         self.systems = ShiftedSystems(pencil, settings.prefix, options, spent.memory)
         self.systems.work, self.systems.lowest_eigenvalue = spent.work, self.spectrum.lower
+
+    @property
+    def rounding(self) -> Rounding:
+        """The model of round-off, which allows for the skew part once the bounds are found."""
+        rounding = super().rounding
+        if self.pencil is self._hermitian:
+            return rounding
+        stiffness = rounding.stiffness * self._amplification
+        return replace(rounding, upper=self.field.reach, stiffness=stiffness)
 
     def solve_by_jacobi(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
         """Like ``systems.solve``, by GMRES for as long as that converges; for a large shift."""

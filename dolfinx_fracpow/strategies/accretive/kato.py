@@ -4,8 +4,11 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from ...accuracy import accretive_budget, budget
 from ...accuracy.outcome import Outcome
+from ...accuracy.sources import of_fraction
 from ...linalg.parallel import EPS, Array
 from ...rational.approximation import Approximation
 from ...rational.field_of_values import approximate_on, as_one_stage
@@ -22,7 +25,7 @@ class KatoPower(Power):
     _operator: AccretiveOperator
 
     def _approximate(self, scheme: Scheme, allowed: float) -> Approximation:
-        allowed = max(accretive_budget.SCHEME * allowed, accretive_budget.SCHEME_FLOOR)
+        allowed = accretive_budget.for_scheme(allowed, self._round_off)
         return approximate_on(self._operator.field, scheme, self._alpha, allowed)
 
     @cached_property
@@ -34,6 +37,10 @@ class KatoPower(Power):
         """How much more the fraction of the power can amplify an error than it does the load."""
         field = self._operator.field
         return float((field.reach / field.lower) ** (self._alpha - math.floor(self._alpha)))
+
+    @property
+    def _starts_with_a_product(self) -> bool:
+        return self._approximation.function.power > 0
 
     def _krylov_is_better(self) -> bool:
         operator, function = self._operator, self._approximation.function
@@ -57,9 +64,11 @@ class KatoPower(Power):
         )
         stage, misfit = self._stage
         outcome = apply_stage(operator, stage, block, (1 - share) * self._allowance)
+        before = block / function.scale
+        self._sources += of_fraction(operator.rounding, before, outcome.vectors, self._alpha)
         other_error = outcome.other_error + misfit + self._round_off
         if inexactness:
-            gain = stage(operator.field.boundary()[:1].real)[0]
+            gain = stage(np.array([operator.field.lower]))[0]
             norms = operator.pencil.norm(block) / operator.pencil.norm(outcome.vectors)
             other_error = other_error + inexactness * gain * norms
         return replace(outcome, scheme_error=self._approximation.error, other_error=other_error)
