@@ -12,8 +12,8 @@ from constrained import Constrained, periodic_rows, points
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver, Periodic
-from helpers import COMM, as_array, assert_meets, form, rough, square_space
+from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver, Load, Periodic
+from helpers import AMG, COMM, as_array, assert_meets, form, rough, square_space
 from reference import to_dense, values
 
 X, Y = (1, 0), (0, 1)
@@ -245,3 +245,28 @@ def test_ranks_must_agree(other):
     constraints = other if COMM.rank else Periodic([X])
     with pytest.raises(ArgumentError, match="same on every rank"):
         FractionalSolver(form(square_space(3), 1.0, 1.0), 0.5, constraints=constraints)
+
+
+def test_an_assembled_load_and_multigrid():
+    V = square_space(6)
+    b = rough(V)
+    dense = Constrained(form(V, 1.0, 1.0), periodic_rows(V, [X, Y]))
+    expected = dense.modes @ (dense.eigenvalues**-0.4 * (dense.modes.T @ values(b)))
+    keywords = {"constraints": Periodic([X, Y]), "petsc_options": AMG}
+    with FractionalSolver(form(V, 1.0, 1.0), 0.4, **keywords) as solver:
+        assert_meets(solver, dense.error(solver.solve(Load(b)), expected))
+
+
+@pytest.mark.three_ranks
+def test_a_curve_cut_from_a_mesh_which_may_miss_some_ranks():
+    domain = mesh.create_unit_square(COMM, 8, 8)
+    facets = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 0))
+    check(lagrange(mesh.create_submesh(domain, 1, facets)[0]), [X])
+
+
+@pytest.mark.slow
+def test_a_hexagon_has_three_pairs_of_sides():
+    corners = np.array([(np.cos(t), np.sin(t)) for t in np.arange(6) * np.pi / 3])
+    cells = np.array([(6, i, (i + 1) % 6) for i in range(6)])
+    domain = from_arrays(np.vstack([corners, (0, 0)]), cells, "triangle")
+    check(lagrange(domain, 4), corners[:3] + corners[1:4])

@@ -13,7 +13,7 @@ from scipy.special import eval_legendre
 
 from dolfinx_fracpow import ArgumentError, MaternField
 from helpers import COMM, constant, form, square_space
-from reference import Dense
+from reference import Dense, gather
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ from reference import Dense
         ("triangle", ("Lagrange", 1)),
         ("triangle", ("Lagrange", 3)),
         ("quadrilateral", ("Lagrange", 2)),
-        pytest.param("quadrilateral", tensor_product(2), marks=pytest.mark.three_ranks),
+        ("quadrilateral", tensor_product(2)),
     ],
 )
 def test_the_covariance_is_exact_on_a_tiny_mesh(cell, element, monkeypatch):
@@ -36,6 +36,18 @@ def test_the_covariance_is_exact_on_a_tiny_mesh(cell, element, monkeypatch):
     np.testing.assert_allclose(
         covariance, (dense.modes * variances) @ dense.modes.T, rtol=0, atol=1e-8 * covariance.max()
     )
+
+
+@pytest.mark.three_ranks
+def test_the_noise_on_tensor_products_has_the_mass_matrix_for_covariance():
+    V = square_space(3, tensor_product(2), cell_type=mesh.CellType.quadrilateral)
+    V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 1] ** 2
+    with MaternField(V, 1.0, 1.0) as field:
+        noise = field._noise
+    cells = len(noise.normals(0))
+    rows = sum(COMM.allgather(cells)[: COMM.rank]) + np.arange(cells)
+    root = np.array([gather(V, noise.load(unit.reshape(9, 9)[rows])) for unit in np.eye(81)])
+    np.testing.assert_allclose(root.T @ root, Dense(form(V, 1.0, 8.0)).M, atol=1e-14)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.0, 2.2])

@@ -42,7 +42,6 @@ def variances(field, V, places):
     return np.array([column[index] for column, index in columns])
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("kind", ["numbers", "varying"])
 def test_covariance_is_that_of_the_samples_and_precision_its_inverse(kind, monkeypatch):
     V = square_space(3)
@@ -86,6 +85,7 @@ def test_a_varying_length_stretches_the_line(nu):
     np.testing.assert_allclose(column, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_variance_stays_near_sigma_squared_where_the_axes_turn():
     V = square_space(80)
     x = ufl.SpatialCoordinate(V.mesh)
@@ -109,7 +109,6 @@ def test_a_tensor_on_a_curve_acts_along_it():
     np.testing.assert_allclose(column, matern(r, 1.5, 1.0), atol=0.005)
 
 
-@pytest.mark.three_ranks
 def test_a_periodic_field_has_the_covariance_of_the_torus(monkeypatch):
     V, translations = square_space(3), [(1, 0), (0, 1)]
     with MaternField(
@@ -121,6 +120,7 @@ def test_a_periodic_field_has_the_covariance_of_the_torus(monkeypatch):
     np.testing.assert_allclose(covariance, (torus.modes * spectrum) @ torus.modes.T, atol=1e-8)
 
 
+@pytest.mark.three_ranks
 def test_robin_damps_the_walls_and_leaves_the_seam():
     V = square_space(40)
     with MaternField(V, 1.0, 0.2, constraints=Periodic([(1, 0)]), robin=True) as field:
