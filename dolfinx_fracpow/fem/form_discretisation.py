@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..errors import ArgumentError, OperatorError
-from ..linalg.discretisation import nullspace_items
+from ..linalg.discretisation import nullspace_items, nullspace_size
 from ..linalg.matrix import Matrix, diagonal_matrix
 from ..linalg.parallel import Array, agreement, everywhere, require_same
 from ..linalg.pencil import Pencil
@@ -29,7 +29,6 @@ def _is_p1(V: fem.FunctionSpace) -> bool:
 
 
 def _ties(constraints: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties | None:
-    require_same(V.mesh.comm, constraints=type(constraints).__name__)
     if constraints is None:
         return None
     read = periodic_ties if isinstance(constraints, Periodic) else multipoint_ties
@@ -63,6 +62,12 @@ class FormDiscretisation:
                 raise ArgumentError(f"mass is {mass!r}; pass 'lumped' or a UFL bilinear form.")
             elif not checks.same_space(checks.space_of(mass, "mass"), V):
                 raise ArgumentError("mass is on another function space than a; use one for both.")
+        require_same(
+            self.comm,
+            constraints=type(constraints).__name__,
+            the_kind_of_mass=(is_plain, self.is_lumped),
+            the_size_of_nullspace=nullspace_size(nullspace),
+        )
         self.a, self.mass, self.compiler, self.constraints = a, mass, compiler, constraints
         self._a, self._mass = compiler(a, "a"), compiler(mass, "mass")
         self._loads = LoadAssembler(V, mass, compiler)

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
 from ..errors import ArgumentError
-from ..linalg.parallel import everywhere
+from .checks import double_precision
 from .compiler import Compiler
 from .matern_parameters import indefiniteness
 from .periodic import Periodic, walls
@@ -32,11 +32,7 @@ def check_space(V: Any) -> None:
         raise ArgumentError(
             "V must be a scalar Lagrange space: functionspace(mesh, ('Lagrange', 1))."
         )
-    if V.mesh.geometry.x.dtype != np.float64:
-        raise ArgumentError(
-            f"The mesh has {V.mesh.geometry.x.dtype} coordinates, and MaternField needs double "
-            "precision; create the mesh with dtype=numpy.float64."
-        )
+    double_precision(V.mesh)
 
 
 def _robin_ratio(nu: float) -> float:
@@ -73,13 +69,6 @@ def _metric(length: Any, domain: mesh.Mesh) -> tuple[Any, Any]:
 
 def _free_boundary(domain: mesh.Mesh, constraints: Any) -> ufl.Measure:
     """Return the measure of the boundary, less the periodic sides."""
-    comm, topology = domain.comm, domain.topology
-    if topology.dim == 1 and comm.size > 1:
-        if everywhere(comm, topology.index_map(1).num_ghosts == 0):
-            raise ArgumentError(
-                "On a 1D mesh without ghost cells, DOLFINx takes the ends of each rank's part for "
-                "boundary. For robin, build the mesh with GhostMode.shared_facet."
-            )
     if constraints is None:
         return ufl.ds(domain)
     if not isinstance(constraints, Periodic):
@@ -88,7 +77,7 @@ def _free_boundary(domain: mesh.Mesh, constraints: Any) -> ufl.Measure:
             "as constraints, or leave robin out."
         )
     facets = walls(constraints, domain)
-    tags = mesh.meshtags(domain, topology.dim - 1, facets, np.ones(len(facets), np.int32))
+    tags = mesh.meshtags(domain, domain.topology.dim - 1, facets, np.ones(len(facets), np.int32))
     return ufl.ds(1, domain=domain, subdomain_data=tags)
 
 
@@ -105,7 +94,7 @@ class MaternForms:
     def __init__(
         self, V: fem.FunctionSpace, nu: float, length: Any, robin: bool, constraints: Any
     ) -> None:
-        self._V, domain, d = V, V.mesh, V.mesh.topology.dim
+        domain, d = V.mesh, V.mesh.topology.dim
         w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
         gamma_ratio = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
         self.amplitude = math.sqrt((4 * math.pi) ** (d / 2) * gamma_ratio)
@@ -144,7 +133,7 @@ class MaternForms:
     def check_length(self) -> None:
         """Raise unless the present length scale is valid at every quadrature point."""
         form = self._invalid_volume
-        if form is not None and not everywhere(self._V.mesh.comm, fem.assemble_scalar(form) == 0):
+        if form is not None and Compiler().scalar(form) != 0:
             raise ArgumentError(
                 "length_scale is not valid everywhere; make it real, finite and positive, or as a "
                 "tensor symmetric and positive definite."

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..errors import ArgumentError
 from ..linalg.parallel import Array
+from .facets import EXTERIOR, Facets
 
 # Two points are one if they are nearer than this share of a facet's size.
 _SLACK = 1e-4
@@ -35,9 +36,8 @@ class Boundary:
             raise ArgumentError(
                 "Periodic needs cells with one kind of facet; use tetrahedra or hexahedra."
             )
-        for dimensions in ((tdim - 1, tdim), (tdim, tdim - 1), (tdim, tdim)):
-            topology.create_connectivity(*dimensions)
-        self.facets = mesh.exterior_facet_indices(topology)
+        topology.create_connectivity(tdim, tdim)
+        self.facets = Facets(domain).owned(EXTERIOR).astype(np.int32)
         to_cells = topology.connectivity(tdim - 1, tdim)
         cells = to_cells.array[to_cells.offsets[self.facets]]
         self._dimension = domain.geometry.dim

@@ -51,3 +51,8 @@ def nullspace_items(nullspace: object) -> Sequence[Any] | None:
     raise ArgumentError(
         f"nullspace is {nullspace!r}; pass 'constant', or a list of the vectors that span it."
     )
+
+
+def nullspace_size(nullspace: object) -> int | str:
+    """Return what all ranks must agree on: the length of a list, or else the argument's type."""
+    return len(nullspace) if isinstance(nullspace, list | tuple) else type(nullspace).__name__

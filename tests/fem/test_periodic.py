@@ -270,3 +270,10 @@ def test_a_hexagon_has_three_pairs_of_sides():
     cells = np.array([(6, i, (i + 1) % 6) for i in range(6)])
     domain = from_arrays(np.vstack([corners, (0, 0)]), cells, "triangle")
     check(lagrange(domain, 4), corners[:3] + corners[1:4])
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("keywords", [{"mass": "lumped"}, {"nullspace": "constant"}], ids=str)
+def test_ranks_must_agree_on_the_mass_and_the_null_space(keywords):
+    with pytest.raises(ArgumentError, match="same on every rank"):
+        FractionalSolver(form(square_space(3)), 0.5, **(keywords if COMM.rank else {}))

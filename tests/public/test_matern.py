@@ -67,13 +67,6 @@ def test_the_formula_and_the_boundary_in_1d(nu, robin, monkeypatch):
         assert variance[np.argmin(x)] == pytest.approx(2, rel=0.03)
 
 
-@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
-def test_robin_needs_ghosts_in_1d():
-    domain = mesh.create_unit_interval(COMM, 12, ghost_mode=mesh.GhostMode.none)
-    with pytest.raises(ArgumentError, match="shared_facet"):
-        MaternField(fem.functionspace(domain, ("Lagrange", 1)), 1, 0.2, robin=True)
-
-
 def assert_sample_covariance(samples, distances, expected, radii, tolerance):
     products = samples.T @ samples / len(samples)
     for radius in radii:
@@ -195,5 +188,5 @@ def test_other_spaces_are_refused(element):
 
 @pytest.mark.three_ranks
 def test_single_precision_is_refused():
-    with pytest.raises(ArgumentError, match=r"float32 coordinates.*float64"):
+    with pytest.raises(ArgumentError, match=r"float32.*float64"):
         MaternField(square_space(3, dtype=np.float32), 1, 1)
