@@ -36,6 +36,8 @@ class AssembledProblem:
         self._operator: Operator | None = None
         self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
         self._unreported_seconds = 0.0
+        # Set when the matrices hold values that are not the user's, as after the replay of a tape.
+        self.is_outdated = False
 
     def require_alive(self) -> None:
         """Raise after ``destroy``."""
@@ -59,8 +61,10 @@ class AssembledProblem:
 
     @property
     def operator(self) -> Operator:
-        """The operator. Raises if there is none."""
+        """The operator, built again if it is outdated. Raises if there is none."""
         self.require_alive()
+        if self.is_outdated:
+            self.build()
         if self._operator is None:
             raise FracpowError(FAILED_UPDATE)
         return self._operator
@@ -68,6 +72,7 @@ class AssembledProblem:
     def build(self) -> Operator:
         """Assemble and bound the spectrum afresh. A failure leaves no PETSc object behind."""
         self.require_alive()
+        self.is_outdated = False
         start = time.perf_counter()
         self._release()
         try:
