@@ -15,5 +15,5 @@ _MOST_ITERATIONS = 2000
 def forced_route(name: str) -> Iterator[None]:
     """Make new solvers try this route for K. They may still fall back to a factor."""
     budgets = {Route(name): _MOST_ITERATIONS}
-    with mock.patch.object(without_factor, "_budgets", lambda systems: budgets):
+    with mock.patch.object(without_factor, "_budgets", return_value=budgets):
         yield

@@ -1,7 +1,7 @@
 """Fractional powers of elliptic operators for FEniCSx. Only the names below are public."""
 
 from . import _requirements as _requirements
-from .adaptivity import solve_adaptively
+from .adaptivity import AdaptiveResult, solve_adaptively
 from .errors import (
     AccuracyWarning,
     ArgumentError,
@@ -27,6 +27,7 @@ __all__ = [
     "GRM",
     "UM",
     "AccuracyWarning",
+    "AdaptiveResult",
     "ArgumentError",
     "FracpowError",
     "FracpowWarning",

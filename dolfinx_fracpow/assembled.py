@@ -15,6 +15,7 @@ from .linalg.parallel import everywhere
 from .linalg.pencil import Pencil
 from .rational.schemes import Minimax, Scheme
 from .settings import Settings
+from .shifted.analyses import Analyses
 from .shifted.work import Work
 from .spectrum.operator import Operator
 from .strategies.accretive.bounded import AccretiveOperator, accretive_operator
@@ -35,6 +36,7 @@ class AssembledProblem:
         self._pencil: Pencil | None = None
         self._operator: Operator | None = None
         self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
+        self._analyses = Analyses()
         self._unreported_seconds = 0.0
         # Set when the matrices hold values that are not the user's, as after the replay of a tape.
         self.is_outdated = False
@@ -74,16 +76,19 @@ class AssembledProblem:
         self.require_alive()
         self.is_outdated = False
         start = time.perf_counter()
+        if self._operator is not None and self.settings.symmetric:
+            self._operator.systems.hand_on()
         self._release()
         try:
             if self.settings.symmetric:
                 self._pencil = self.discretisation.assemble(Pencil)
-                self._operator = definite_operator(self._pencil, self.settings)
+                self._operator = definite_operator(self._pencil, self.settings, self._analyses)
             else:
                 self._pencil = self.discretisation.assemble(AccretivePencil)
                 assert isinstance(self._pencil, AccretivePencil)
                 self._operator = accretive_operator(self._pencil, self.settings)
         except BaseException:
+            self._analyses.destroy()
             self._release()
             raise
         self._unreported_seconds += time.perf_counter() - start
@@ -146,6 +151,7 @@ class AssembledProblem:
     def destroy(self) -> None:
         """Free everything, once."""
         if self._discretisation is not None:
+            self._analyses.destroy()
             self._release()
         # The mesh holds communicators, and a PETSc PC may keep this object for long.
         self._discretisation = None

@@ -338,4 +338,5 @@ class FractionalSolver(OperatorHolder):
 
     def _forward_power(self) -> Power:
         """Return A^α as a linear operator that keeps its factors."""
+        self._assembled.operator.systems.factor_K_from_now_on()
         return self._assembled.power(-self._alpha, self._scheme or Minimax(), "recurrence", True)

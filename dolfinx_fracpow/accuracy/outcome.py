@@ -25,6 +25,15 @@ class Outcome:
     other_error: float | Reals = 0.0
     cause: str = ROUND_OFF
 
+    @staticmethod
+    def stacked(outcomes: "list[Outcome]") -> "Outcome":
+        """Return the outcomes of single vectors as that of a block."""
+        return Outcome(
+            np.vstack([outcome.vectors for outcome in outcomes]),
+            np.array([outcome.scheme_error for outcome in outcomes]),
+            np.array([outcome.other_error for outcome in outcomes]),
+        )
+
     def largest_error(self) -> tuple[float, float]:
         """Return the two parts for the result where their sum is largest."""
         parts = np.vstack(np.broadcast_arrays(self.scheme_error, self.other_error))

@@ -9,16 +9,18 @@ from petsc4py import PETSc
 
 from ..errors import ArgumentError, OperatorError
 from ..linalg.discretisation import nullspace_items, nullspace_size
-from ..linalg.matrix import Matrix, diagonal_matrix
+from ..linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
 from ..linalg.parallel import Array, agreement, everywhere, require_same
 from ..linalg.pencil import Pencil
 from ..linalg.unknowns import Ties, Unknowns
 from . import checks
 from .compiler import Compiler
 from .load_assembly import LoadAssembler
+from .matrix_assembly import MatrixAssembler
 from .multipoint import multipoint_ties
 from .parameters import fingerprint
 from .periodic import Periodic, dirichlet_mask, periodic_ties
+from .rigid_body import rigid_body_modes
 
 
 def _is_p1(V: fem.FunctionSpace) -> bool:
@@ -26,6 +28,16 @@ def _is_p1(V: fem.FunctionSpace) -> bool:
     if element.is_mixed or not V.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
         return False
     return (element.family_name, element.degree, element.discontinuous) == ("P", 1, False)
+
+
+def _fill_the_same_pattern(V: fem.FunctionSpace, *forms: ufl.Form) -> bool:
+    """Return whether each form couples the dofs of every cell, and no others."""
+    return all(
+        {integral.integral_type() for integral in form.integrals()} <= {"cell", "exterior_facet"}
+        and any(i.subdomain_id() == "everywhere" for i in form.integrals_by_type("cell"))
+        and form.ufl_domains() == (V.mesh.ufl_domain(),)
+        for form in forms
+    )
 
 
 def _ties(constraints: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties | None:
@@ -80,6 +92,7 @@ class FormDiscretisation:
         self.free = self._unknowns.free
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
+        self._matrices, self._is_reassembled = MatrixAssembler(compiler), False
         self.assembled_values: tuple[int, ...] = ()
 
     def assemble(self, kind: type[Pencil]) -> Pencil:
@@ -87,12 +100,29 @@ class FormDiscretisation:
         self.assembled_values = fingerprint(self.a, self.mass)
         null = self._null_vectors()
         self.destroy()
-        K = self._split(self.compiler.matrix(self._a))
-        M = self._split(self._lumped_mass() if self.is_lumped else self.compiler.matrix(self._mass))
+        K = self._split(self._matrices(self._a, "a"))
+        M = self._matrices(
+            self._mass, "a" if _fill_the_same_pattern(self.V, self.a, self.mass) else "mass"
+        )
+        # The storage is worth its memory only once a first update() suggests more.
+        if not self._is_reassembled:
+            self._matrices.release()
+        self._is_reassembled = True
+        M = self._split(self._lumped(M) if self.is_lumped else M)
+        self._prepare_for_multigrid(K)
         return kind(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
 
-    def _lumped_mass(self) -> PETSc.Mat:
-        consistent = Matrix(self.compiler.matrix(self._mass))
+    def _prepare_for_multigrid(self, K: PETSc.Mat) -> None:
+        if (size := self.V.dofmap.index_map_bs) == 1:
+            return
+        free_per_node = np.bincount(self.free // size)
+        if everywhere(self.comm, free_per_node % size == 0):
+            K.setBlockSize(size)
+        if (modes := rigid_body_modes(self.V)) is not None:
+            set_near_null_space(K, modes[:, self.free])
+
+    def _lumped(self, mass: PETSc.Mat) -> PETSc.Mat:
+        consistent = Matrix(mass)
         row_sums, diagonal = (consistent @ np.ones(self.owned)).real, consistent.diagonal()
         consistent.destroy()
         if not everywhere(self.comm, row_sums > 1e-8 * diagonal):

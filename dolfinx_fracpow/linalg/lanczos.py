@@ -67,11 +67,18 @@ class Lanczos:
         """W times the vector that the next step applies the operator to."""
         return self._weighted
 
-    def step(self, image: Array | None = None) -> tuple[float, float]:
-        """Take one step, and return the least and the largest Ritz value; NaN if it broke down.
+    @property
+    def current(self) -> Array:
+        """The vector that the next step applies the operator to."""
+        return self._current
 
-        A caller that has applied the operator already, as part of a block, passes the image.
-        """
+    @property
+    def tridiagonal(self) -> tuple[Array, Array, float]:
+        """The projected operator's two diagonals, and its coupling to the next vector."""
+        return np.array(self._diagonal), np.array(self._off_diagonal[1:-1]), self._off_diagonal[-1]
+
+    def extend(self, image: Array | None = None) -> None:
+        """Take one step. A caller that has applied the operator, in a block, passes the image."""
         if self._off_diagonal[-1] != 0:
             if image is None:
                 image = self._operator(self._current, self._weighted)
@@ -79,9 +86,13 @@ class Lanczos:
             self._diagonal.append(float(inner(self._comm, self._weighted, image)))
             image -= self._diagonal[-1] * self._current
             self._advance(image)
+
+    def step(self, image: Array | None = None) -> tuple[float, float]:
+        """Like ``extend``; return the least and the largest Ritz value, or NaN if it broke down."""
+        self.extend(image)
         if not math.isfinite(self._off_diagonal[-1]):
             return math.nan, math.nan
-        values = eigvalsh_tridiagonal(np.array(self._diagonal), np.array(self._off_diagonal[1:-1]))
+        values = eigvalsh_tridiagonal(*self.tridiagonal[:2])
         return float(values[0]), float(values[-1])
 
     def excludes(self, point: float) -> bool:

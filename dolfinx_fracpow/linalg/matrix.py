@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .parallel import Array
+from .parallel import Array, components
 
 
 class Matrix:
@@ -75,3 +75,33 @@ def copy_near_null_space(source: PETSc.Mat, target: PETSc.Mat) -> None:
     if modes := source.getNearNullSpace():
         target.setNearNullSpace(modes)
         modes.destroy()
+
+
+def set_near_null_space(mat: PETSc.Mat, modes: Array) -> None:
+    """Give a matrix an orthonormal basis of the span of some real vectors, one in each row."""
+    gram = components(mat.comm.tompi4py(), modes, modes)
+    scales = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, mixes = np.linalg.eigh(scales[:, None] * gram * scales)
+    # Dirichlet conditions may leave too few unknowns to tell all the modes apart.
+    kept = values > 1e-8
+    vecs = []
+    for mix in (mixes[:, kept] / np.sqrt(values[kept])).T:
+        vecs.append(mat.createVecRight())
+        vecs[-1].array_w[:] = (mix * scales) @ modes
+    if vecs:
+        space = PETSc.NullSpace().create(vectors=vecs, comm=mat.comm)
+        mat.setNearNullSpace(space)
+        for owned in (space, *vecs):
+            owned.destroy()
+
+
+def near_null_vectors(mat: PETSc.Mat) -> Array:
+    """Return the real part of the vectors that span a matrix's near-null space, if it has one."""
+    rows, size = [], mat.getLocalSize()[0]
+    if space := mat.getNearNullSpace():
+        rows = [np.ones(size)] * space.hasConstant()
+        for vec in space.getVecs():
+            rows.append(np.array(vec.array_r.real))
+            vec.destroy()
+        space.destroy()
+    return np.array(rows).reshape(len(rows), size)

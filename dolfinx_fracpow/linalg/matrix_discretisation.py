@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ..errors import ArgumentError
 from .discretisation import nullspace_items
 from .load import Load, owned_entries
-from .matrix import diagonal_matrix
+from .matrix import copy_near_null_space, diagonal_matrix
 from .parallel import Array, agreement, require_same
 from .pencil import Pencil
 
@@ -52,6 +52,8 @@ class MatrixDiscretisation:
                 rows = [np.ones(self.owned)] if items is None else [self._entries(z) for z in items]
                 null = np.array(rows, PETSc.ScalarType).reshape(len(rows), self.owned)
         K = self._K.convert("aij", PETSc.Mat())
+        K.setBlockSize(self._K.getBlockSize())
+        copy_near_null_space(self._K, K)
         if self._M is None:
             M = diagonal_matrix(np.ones(self.owned), K.comm)
         else:

@@ -1,5 +1,6 @@
 """The pair (K, M), checked to be real and symmetric, with its null space."""
 
+import zlib
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -48,6 +49,7 @@ class Pencil:
     Attributes:
         K_diagonal: That of K. A zero row, which the null space must cover, has a stand-in.
         K_row_sums: A diagonal matrix that bounds |K| from above, as Gershgorin's sums do.
+        pattern: Checksums of where both have entries on this rank.
         M_diagonal: That of M.
         M_row_sums: The same bound for M.
     """
@@ -100,6 +102,8 @@ class Pencil:
             np.array_equal(stiffness.row_starts, mass.row_starts)
             and np.array_equal(stiffness.columns, mass.columns),
         )
+        distinct = [stiffness] if self.same_pattern else [stiffness, mass]
+        self.pattern = [zlib.crc32(part) for e in distinct for part in (e.row_starts, e.columns)]
         self.nonzeros = int(total(self.comm, len(stiffness.columns)))
         self.stored_zeros = int(total(self.comm, stiffness.zeros))
 

@@ -70,7 +70,8 @@ class Costs:
         width = max(largest(pencil.comm, np.array(_bandwidth(pencil.K.mat))), 1.0)
         dimension = pencil.dimension or (3 if width > 2 * math.sqrt(n / ranks) else 2)
         power = 1 - 1 / dimension
-        separator = min(n**power, 1.4 * width * ranks**power)
+        block = pencil.K.mat.getBlockSize()
+        separator = min(block * (n / block) ** power, 1.4 * width * ranks**power)
         self.levels = 0.85 * n / separator
         if dimension == 3:
             self._set_factor(10 * n * separator**0.5, 7 * n * separator**1.5)

@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..linalg.matrix import near_null_vectors, set_near_null_space
 from ..linalg.parallel import Array, agreement, total
 from ..rational.function import Reals
 from .systems import Keep, ShiftedSystems
@@ -46,6 +47,8 @@ class ShiftGroups:
         self._scatter = PETSc.Scatter().create(self._whole, rows, self._share, None)
         rows.destroy()
         null = self._spread(pencil.null_vectors) if len(pencil.null_vectors) else None
+        if len(modes := near_null_vectors(pencil.K.mat)):
+            set_near_null_space(K, self._spread(modes).real)
         self._pencil = type(pencil)(K, M, null, pencil.dimension)
         self.systems = ShiftedSystems(self._pencil, parent.prefix, parent.options, parent.memory)
         self.systems.lowest_eigenvalue = parent.lowest_eigenvalue

@@ -62,7 +62,7 @@ class InnerSolver:
         self.is_direct = False
         self.iterations = 0
         self._comm = mat.comm.tompi4py()
-        self._weights, self._prefix = weights, prefix
+        self.weights, self._prefix = weights, prefix
         self._options = {**options, **database_under(prefix)}
         self._cg: PETSc.KSP | None = None
         self._is_verified = False
@@ -233,7 +233,7 @@ class InnerSolver:
         return self._cg
 
     def _size(self, residual: Array) -> float:
-        return float(np.sqrt(inner(self._comm, residual, residual / self._weights)))
+        return float(np.sqrt(inner(self._comm, residual, residual / self.weights)))
 
     def _is_round_off(self, residual: Array, x: Array) -> bool:
         diagonal = self.matrix.diagonal()

@@ -110,6 +110,11 @@ class MassSolver:
             ksp.setUp()
         return ksp
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether a solve is a division."""
+        return self._chebyshev is None and self._factor is None
+
     def solve(self, loads: Array) -> Array:
         """Return the coefficients of a block of loads."""
         if self._chebyshev is not None:

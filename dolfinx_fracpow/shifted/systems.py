@@ -11,6 +11,7 @@ import numpy as np
 from ..linalg.matrix import without_zeros
 from ..linalg.parallel import EPS, Array, everywhere, inner
 from ..linalg.pencil import Pencil
+from .analyses import Analyses
 from .costs import Costs
 from .inner_solver import InnerSolver
 from .iterative import IterativeSystems
@@ -45,6 +46,7 @@ class ShiftedSystems:
         prunes: Whether to leave K's stored zeros, which right angles in a mesh give, out of its
             factor. That factor is then sparser, but no other can reuse its analysis.
         cg_options: Options for the shifts that ``iterative`` serves in place of a factor.
+        analyses: Where to look for a factor to refill, and to leave some in ``hand_on``.
     """
 
     def __init__(
@@ -55,10 +57,11 @@ class ShiftedSystems:
         memory: float,
         prunes: bool = False,
         cg_options: Mapping[str, object] | None = None,
+        analyses: Analyses | None = None,
     ) -> None:
         self.pencil, self.prefix, self.options, self.memory = pencil, prefix, options, memory
         self._prunes = prunes and pencil.stored_zeros > 0.1 * pencil.nonzeros
-        self.work = Work()
+        self.work, self._analyses = Work(), analyses or Analyses()
         self.kept: dict[float, InnerSolver] = {}
         self.costs = Costs(pencil)
         self.iterative = IterativeSystems(pencil, self.costs, prefix, cg_options or {}, self.work)
@@ -121,6 +124,10 @@ class ShiftedSystems:
         """Whether the machine could hold one, if only for the length of a call."""
         return self.costs.factor_bytes <= default_factor_memory(self.pencil.comm)
 
+    def factor_K_from_now_on(self) -> None:
+        """Make solves with K exactly linear, unless the options name an iterative solver."""
+        self.iterative.abandon(self.least_shift)
+
     def factor_what_pays(self) -> None:
         """Move the shifts that have been solved often enough to factors, while those fit."""
         for shift in self.iterative.overdue():
@@ -150,12 +157,11 @@ class ShiftedSystems:
         K = self.pencil.K.mat
         if self._prunes and 0 in (shift, self._scratch_shift):
             self.release_scratch()
+        is_pruned = self._prunes and shift == 0
+        if self._scratch is None and not is_pruned:
+            self._scratch = self._analyses.take(self.pencil, self.prefix, self.options)
         if self._scratch is None:
-            mat = (
-                without_zeros(K)
-                if self._prunes and shift == 0
-                else shifted_matrix(self.pencil, shift)
-            )
+            mat = without_zeros(K) if is_pruned else shifted_matrix(self.pencil, shift)
             self._scratch = InnerSolver(
                 mat, self.pencil.M_diagonal, self.prefix, self.options, self.pencil.is_symmetric
             )
@@ -181,7 +187,8 @@ class ShiftedSystems:
             solver.ksp.setOptionsPrefix(prefix)
 
     def trim(self) -> None:
-        """Free the factors that do not fit in the memory."""
+        """Free the factors that do not fit in the memory, and the old ones that found no use."""
+        self._analyses.destroy()
         while not self._fit(len(self.kept)):
             self.kept.popitem()[1].destroy()
         if self._scratch and not self._fit(len(self.kept) + 1):
@@ -201,6 +208,14 @@ class ShiftedSystems:
         while self.kept:
             self.kept.popitem()[1].destroy()
         self.iterative.release(but=shift)
+
+    def hand_on(self) -> None:
+        """Leave a few factors to the solvers of an updated pencil. Only ``destroy`` may follow."""
+        if self._scratch is not None:
+            self.kept[self._scratch_shift], self._scratch = self._scratch, None
+        shifts = [s for s in self.kept if self.kept[s].is_direct and (s > 0 or not self._prunes)]
+        solvers = [self.kept.pop(shift) for shift in shifts[:_ALWAYS_KEPT]]
+        self._analyses.keep(solvers, self.pencil, self.prefix, self.options)
 
     def destroy(self) -> None:
         """Free every factor."""

@@ -7,6 +7,7 @@ from functools import partial
 from ..accuracy.rounding import Rounding
 from ..linalg.pencil import Pencil
 from ..settings import Settings
+from ..shifted.analyses import Analyses
 from ..shifted.groups import ShiftGroups
 from ..shifted.mass import MassSolver
 from ..shifted.memory import default_factor_memory
@@ -14,7 +15,7 @@ from ..shifted.options import database_under, under, with_defaults
 from ..shifted.routes import Route, names_a_solver
 from ..shifted.systems import Keep, ShiftedSystems
 from ..shifted.work import Work
-from .bounds import Spectrum, find_spectrum, solve_with_K
+from .bounds import Spectrum, find_spectrum, sharpened, solve_with_K
 from .without_factor import bound_with_named_cg, bound_without_factor
 
 
@@ -27,7 +28,9 @@ class Operator:
         is_definite: Whether the bounds have shown that there is no negative eigenvalue.
     """
 
-    def __init__(self, pencil: Pencil, settings: Settings) -> None:
+    def __init__(
+        self, pencil: Pencil, settings: Settings, analyses: Analyses | None = None
+    ) -> None:
         self.pencil, self.settings = pencil, settings
         comm, prefix, memory = pencil.comm, settings.prefix, settings.factor_memory
         options = with_defaults(settings.options, prefix, comm.size, pencil.dimension)
@@ -45,7 +48,9 @@ class Operator:
         cg_options = (general if self.chooses_routes else {}) | under("cg_", given)
         self.is_direct = self.is_definite = True
         with ExitStack() as stack:
-            self.systems = ShiftedSystems(pencil, prefix, options, memory, prunes, cg_options)
+            self.systems = ShiftedSystems(
+                pencil, prefix, options, memory, prunes, cg_options, analyses
+            )
             stack.callback(self.systems.destroy)
             self.mass = MassSolver(pencil, prefix, options, self.systems.work)
             stack.callback(self.mass.destroy)
@@ -70,6 +75,11 @@ class Operator:
         elif systems.route_of_K is not Route.MULTIGRID:
             # No pole will be 0, and this solver is quick to make again.
             systems.iterative.free_solver(systems.least_shift)
+
+    def sharpen(self) -> None:
+        """Move the lower bound up close to λ_min."""
+        if not self.spectrum.is_sharp:
+            self.spectrum = sharpened(self.spectrum, self.systems, self.mass)
 
     @property
     def rounding(self) -> Rounding:

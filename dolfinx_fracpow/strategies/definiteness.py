@@ -2,13 +2,16 @@
 
 from ..linalg.pencil import Pencil
 from ..settings import Settings
+from ..shifted.analyses import Analyses
 from ..spectrum.operator import Operator
 from .krylov.iteration import apply_krylov
 
 
-def definite_operator(pencil: Pencil, settings: Settings) -> Operator:
+def definite_operator(
+    pencil: Pencil, settings: Settings, analyses: Analyses | None = None
+) -> Operator:
     """Return the operator of a pencil, or raise if it is indefinite."""
-    operator = Operator(pencil, settings)
+    operator = Operator(pencil, settings, analyses)
     try:
         require_definite(operator)
     except BaseException:

@@ -16,7 +16,7 @@ from ..accuracy.sampling import RESOLUTION, Features, find_features
 from ..errors import ArgumentError, SolveError
 from ..linalg.parallel import Array, agreement, everywhere
 from ..rational.function import Reals, ScalarFunction
-from ..spectrum.bounds import Spectrum, sharpened
+from ..spectrum.bounds import Spectrum
 from ..spectrum.operator import Operator
 from .krylov.iteration import Result, apply_krylov
 
@@ -78,7 +78,7 @@ def _sharpen_if_steep(
         with agreement(pencil.comm):
             is_steep = any(_is_steep_in_the_margin(g, spectrum, dtype) for g in functions)
         if not everywhere(pencil.comm, not is_steep):
-            operator.spectrum = sharpened(spectrum, operator.systems, operator.mass)
+            operator.sharpen()
 
 
 def _features(g: ScalarFunction, operator: Operator, is_smooth: bool) -> Features:

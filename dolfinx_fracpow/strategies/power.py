@@ -18,11 +18,13 @@ from ..shifted.systems import Keep
 from ..spectrum.operator import Operator
 from .krylov.iteration import MAX_DIMENSION, apply_krylov
 from .krylov.planning import plan_poles
+from .krylov.polynomial import apply_polynomial, polynomial_is_better
 from .recurrence import apply_recurrence
 
 _ATTEMPTS = 3
 # Block back-solves gain little beyond this, and each load has a Krylov basis of its own.
 _BLOCK = 8
+_LOOSE_BOUND = 1.6
 _SMALLEST = 1e-300
 
 
@@ -42,6 +44,9 @@ class Power:
         self._keep = Keep.NO if streams else Keep.IF_IT_FITS
         if operator.pencil.rank == 0:
             return
+        if alpha > 2 and operator.spectrum.lowest > _LOOSE_BOUND * operator.spectrum.lower:
+            # Each whole solve multiplies the bounds of the errors before it by 1/lower.
+            operator.sharpen()
         # A negative α is products followed by solves. Only the solves are sure to feel the drift.
         self._round_off = drift(operator.rounding, alpha if alpha > 0 else alpha % 1)
         expected = max(self._round_off, drift(operator.rounding, abs(alpha)))
@@ -166,6 +171,10 @@ class Power:
             return self._krylov_then_solves(fraction, whole, block)
         expected = drift(operator.rounding, -whole)
         rtol = max(budget.KRYLOV * self._rtol - expected, budget.KRYLOV_AFTER_PRODUCTS * self._rtol)
+        if whole == 0 and polynomial_is_better(operator):
+            each = [apply_polynomial(operator, fraction, self._alpha, x, rtol) for x in block]
+            if None not in each:
+                return Outcome.stacked(list(filter(None, each)))
         results = apply_krylov(
             operator, [fraction], block, rtol, reference=lambda lam: lam ** (whole - self._alpha)
         )
@@ -178,7 +187,11 @@ class Power:
     def _krylov_then_solves(self, fraction: RationalFunction, whole: int, block: Array) -> Outcome:
         operator, pencil = self._operator, self._operator.pencil
         solves, gain = RationalFunction(power=-whole), operator.spectrum.lower**-whole
-        rtol = budget.KRYLOV_AIM * self._allowance / 2**whole
+        rtol = (
+            budget.KRYLOV_AIM
+            * self._allowance
+            / (1.4 * operator.spectrum.lowest / operator.spectrum.lower) ** whole
+        )
         for _ in range(_ATTEMPTS):
             results = apply_krylov(operator, [fraction], block, rtol, later_solves=whole)
             middle = np.array([result.vectors[0] for result in results])

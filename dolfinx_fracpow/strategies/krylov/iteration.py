@@ -20,6 +20,9 @@ from .space import KrylovSpace
 
 MAX_DIMENSION = 500
 _ATTEMPTS = 3
+# Up to this size, assessing the error costs as much as a step. Then it is done once a cycle for as
+# long as the excess is far above one.
+_CHEAP_STEPS, _FAR = 20_000, 100
 _SMALLEST = 1e-300
 # A bound that has not halved in so many steps, and is within this factor of the errors that no step
 # removes, has stalled on them.
@@ -243,9 +246,11 @@ def _converge(
             excess = min(max(iterate.excess for iterate in active), 1e16)
             rtol = max(share / excess, EPS)
             solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
+            is_due = step < 2 or (step + 1) % len(poles) == 0 or operator.pencil.size > _CHEAP_STEPS
             for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
                 iterate.space.extend(pole, solution, residual)
-                iterate.assess()
+                if is_due or iterate.space.is_invariant or iterate.excess < _FAR:
+                    iterate.assess()
             bar.update(len(active))
     raise SolveError(
         f"The Krylov iteration did not converge in {MAX_DIMENSION} steps. For a power, use "
