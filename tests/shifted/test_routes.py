@@ -165,7 +165,9 @@ def test_slow_convergence_falls_back_to_a_factor():
     assert "factor" in solver.info.routes
     wasted = costs.iterating(routes.Route.INCOMPLETE, tried)
     assert 0 < wasted < 0.3 * (2 * costs.factor + 30 * costs.back_solve)
-    with FractionalSolver(a, 0.5, bcs=bcs, rtol=1e-5, petsc_options={"pc_type": "cholesky"}) as solver:
+    with FractionalSolver(
+        a, 0.5, bcs=bcs, rtol=1e-5, petsc_options={"pc_type": "cholesky"}
+    ) as solver:
         assert relative_error(u, solver.solve(rough(V))) < 1e-3
 
 
