@@ -40,6 +40,16 @@ KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2
 NEGLIGIBLE = 0.15
 # Of rtol, relative to g itself, the height of a feature that a Krylov space's grid may step over.
 UNSEEN_FEATURES = 0.02
+# Of rtol, the round-off that is not worth a sharper estimate or a more stable method.
+NEGLIGIBLE = 0.05
+# Of rtol, the estimated error at which Newton's method stops, and what a linear problem's one KSP
+# solve aims at: its norm is only close to the mass norm, and a miss costs a second step.
+NEWTON, NEWTON_LINEAR_AIM = 0.5, 0.1
+# Of an evolution's rtol, for each Krylov space and mass solve of a step. The step's estimate is far
+# above its true error, so these decide the error of the result.
+INSIDE_A_STEP = 0.03
+# Of a preconditioner's rtol, for a rational function that is applied twice, as (1 + e)² > 1 + 2e.
+APPLIED_TWICE = 1 / 2.1
 
 
 def for_scheme(rtol: float, round_off: float = 0.0) -> float:

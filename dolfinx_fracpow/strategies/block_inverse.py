@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..accuracy import budget
 from ..errors import ArgumentError
 from ..linalg.parallel import Array
 from ..rational.approximation import Approximation, approximate_power
@@ -47,7 +48,8 @@ class BlockInverse:
     def _approximate(self, terms: Mapping[float, float], scheme: Scheme) -> Approximation:
         operator = self._operator
         lower, upper = operator.spectrum.lower, operator.spectrum.upper
-        rtol = 0.9 * operator.settings.rtol / (2.1 if self._is_sandwich else 1)
+        rtol = budget.SCHEME * operator.settings.rtol
+        rtol *= budget.APPLIED_TWICE if self._is_sandwich else 1
         if not isinstance(scheme, Minimax) and not (len(terms) == 1 and operator.is_direct):
             raise ArgumentError(
                 "GRM and UM take a single power and direct inner solves, without which their "

@@ -1,0 +1,94 @@
+"""What a steady equation and one in time share: the solver, the residual and the weight."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from . import validation
+from .errors import ArgumentError, FracpowError
+from .fem.form_discretisation import FormDiscretisation
+from .fem.residual import Residual
+from .fem.types import Constant, Form, Function
+from .linalg.parallel import Array, agreement, everywhere, require_same
+from .solver import FractionalSolver
+
+
+def number_in(value: Any) -> Any:
+    """Return the value of a real scalar ``Constant``, and anything else as it is."""
+    if isinstance(value, Constant) and value.value.shape == ():
+        return value.value.item() if value.value.imag else value.value.real.item()
+    return value
+
+
+class Equation:
+    """The terms weight · (A^α u, v) + F(u; v). It borrows the solver, and follows its updates."""
+
+    def __init__(
+        self,
+        name: str,
+        solver: FractionalSolver,
+        F: Form | None,
+        u: Function,
+        weight: float | Constant,
+        highest_alpha: float,
+    ) -> None:
+        if not isinstance(solver, FractionalSolver):
+            raise ArgumentError(f"solver is a {type(solver).__name__}; pass a FractionalSolver.")
+        self.solver, self.assembled = solver, solver._assembled
+        self.assembled.require_symmetric(name)
+        discretisation = self.assembled.discretisation
+        if not isinstance(discretisation, FormDiscretisation):
+            raise ArgumentError(
+                f"{name} needs a solver made from forms. With one from matrices, use "
+                "matrix(plus=...) in a KSP, or evaluate in a time loop."
+            )
+        self.discretisation, self.comm = discretisation, discretisation.comm
+        self._name, self._weight, self._highest_alpha = name, weight, highest_alpha
+        self.alpha_and_weight()
+        self.residual, self.u = Residual(discretisation, F, u), u
+
+    def alpha_and_weight(self) -> tuple[float, float]:
+        """Return their present values, checked."""
+        with agreement(self.comm):
+            alpha = validation.real(
+                f"For {self._name}, the solver's alpha", self.solver._alpha, 0, self._highest_alpha
+            )
+            weight = validation.real("weight", number_in(self._weight), 0)
+        require_same(self.comm, weight=weight)
+        return alpha, weight
+
+    def coefficients(self) -> Array:
+        """Return the values of u at the free unknowns, which must be finite."""
+        if not everywhere(self.comm, abs(self.u.x.array) < float("inf")):
+            raise ArgumentError("u holds NaN or inf; start from finite values.")
+        return self.discretisation.coefficients(self.u)
+
+    def lifting(self) -> Array | float:
+        """Return the harmonic extension of the present Dirichlet data, on the free unknowns."""
+        outcome = self.assembled.lifting()
+        return 0.0 if outcome is None else outcome.vectors[0]
+
+    def write(self, coefficients: Array) -> None:
+        """Set u, with the present Dirichlet data."""
+        self.discretisation.output(coefficients, self.u, True)
+
+    @contextmanager
+    def inner_work(self) -> Iterator[None]:
+        """Hide the bars of the many short solves, and then free the factors that may not stay."""
+        operator = self.assembled.operator
+        settings = operator.settings
+        operator.settings = replace(settings, progress=False)
+        try:
+            yield
+        finally:
+            operator.settings = settings
+            operator.trim()
+
+
+def alive(equation: Equation | None) -> Equation:
+    """Return the equation, unless its holder or its solver has been destroyed."""
+    if equation is None:
+        raise FracpowError("This object has been destroyed; make a new one.")
+    equation.assembled.require_alive()
+    return equation
