@@ -229,7 +229,9 @@ class FractionalSolver(OperatorHolder):
         return results if is_list else results[0]
 
     def _targets(self, target: Any, count: int, is_list: bool, inputs: str) -> list[Any]:
-        require_same(self._assembled.discretisation.comm, **{f"the_number_of_{inputs}": count})
+        # Making a Function is collective.
+        given = {f"the_number_of_{inputs}": count, "whether_an_output_is_given": target is not None}
+        require_same(self._assembled.discretisation.comm, **given)
         with agreement(self._assembled.discretisation.comm):
             if target is None:
                 targets = [None] * count

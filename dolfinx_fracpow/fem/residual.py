@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
@@ -28,27 +27,23 @@ def _check_residual(F: Any, V: fem.FunctionSpace) -> None:
 
 
 class Residual:
-    """Assembles F, which may be ``None`` for zero, at the present values of u."""
+    """Assembles F at the present values of u, unless F is ``None``, which stands for zero."""
 
     def __init__(self, discretisation: FormDiscretisation, F: Any, u: Any) -> None:
         self._discretisation, V = discretisation, discretisation.V
         self.is_zero = F is None
         require_same(discretisation.comm, whether_F_is_None=self.is_zero)
         with agreement(discretisation.comm):
-            self.u = checks.function_in(V, u, "u")
+            checks.function_in(V, u, "u")
             discretisation.check_output(u)
             if F is not None:
                 _check_residual(F, V)
         self._form = None if F is None else discretisation.compiler(F, "F")
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, PETSc.ScalarType)
 
     def load(self) -> Array:
         """Return F(u; φ_i) for the free φ_i."""
-        self._vector.array[:] = 0
-        if self._form is not None:
-            fem.assemble_vector(self._vector.array, self._form)
-            self._vector.scatter_reverse(la.InsertMode.add)
-        return self._discretisation.restrict(np.asarray(self._vector.array))
+        assert self._form is not None
+        return self._discretisation.restrict(self._discretisation.compiler.vector(self._form))
 
 
 class Jacobian:

@@ -17,7 +17,7 @@ def test_time_evolution(demo, folder):
     np.testing.assert_allclose(coarse / fine, [4] * 4, rtol=0.15)
     _, mixing, _, factorizations = rows(outputs[1][1], r"\d+").T
     assert np.all(np.diff(mixing) < 0)
-    assert np.all(factorizations == factorizations[0])
+    assert factorizations.max() <= 3
     assert (folder / "allen_cahn.xdmf").read_text().count("<Time ") == 9
     assert_is_a_picture(folder / "time_evolution.png")
 

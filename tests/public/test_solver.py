@@ -374,3 +374,10 @@ def test_functions_of_a_need_a_symmetric_solver():
         for call in (solver.matrix, lambda: solver.evaluate(np.exp, 1.0)):
             with pytest.raises(ArgumentError, match="symmetric=False"):
                 call()
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs ranks that can differ")
+def test_an_output_on_one_rank_only_is_refused():
+    u = fem.Function(standard().V)
+    with standard_solver() as solver, pytest.raises(ArgumentError, match="output_is_given"):
+        solver.solve(1, u if COMM.rank else None)
