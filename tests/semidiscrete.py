@@ -2,10 +2,12 @@
 
 import numpy as np
 import scipy.linalg
+import ufl
 from dolfinx import fem, la
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
+from reference import dense as dense_matrix
 from reference import gather, values
 
 
@@ -16,7 +18,7 @@ class Semidiscrete:
         self.dense, self.form, self.u, self.modes = dense, fem.form(F), u, dense.modes
         self.rates = np.pad(weight * dense.eigenvalues[nullity:] ** alpha, (nullity, 0))
         self.lifting = dense.lifting() if dense.data.any() else 0 * dense.data
-        self.start, self._saved = values(u), u.x.array.copy()
+        self.start, self._saved, self._F = values(u), u.x.array.copy(), F
 
     def residual(self, y, lifting):
         self.u.x.array[:] = self.dense.as_function(self.modes @ y + lifting).x.array
@@ -29,10 +31,17 @@ class Semidiscrete:
         return self.modes.T @ (self.dense.M @ x).real
 
     def root(self):
-        def scaled(y):
-            return self.residual(y, self.lifting) / (1 + self.rates)
+        J = ufl.derivative(self._F, self.u)
 
-        result = root(scaled, self.coordinates(self.start - self.lifting), method="lm", tol=1e-14)
+        def scaled(y):
+            residual = self.residual(y, self.lifting)
+            self.u.x.array[:] = self.dense.as_function(self.modes @ y + self.lifting).x.array
+            jacobian = np.diag(self.rates) + self.modes.T @ dense_matrix(J) @ self.modes
+            self.u.x.array[:] = self._saved
+            return residual / (1 + self.rates), jacobian / (1 + self.rates[:, None])
+
+        start = self.coordinates(self.start - self.lifting)
+        result = root(scaled, start, method="lm", jac=True, tol=1e-14)
         assert scipy.linalg.norm(result.fun) < 1e-11 * scipy.linalg.norm(result.x)
         return self.modes @ result.x + self.lifting
 
@@ -46,7 +55,7 @@ class Semidiscrete:
             return -self.residual(projection - level(time) * shape, level(time) * self.lifting)
 
         start = self.coordinates(self.start)
-        end = solve_ivp(rate, (0, t_end), start, "DOP853", rtol=1e-10, atol=1e-11).y[:, -1]
+        end = solve_ivp(rate, (0, t_end), start, "DOP853", rtol=1e-8, atol=1e-9).y[:, -1]
         if t is not None:
             t.value[...] = 0
         return self.modes @ (end - level(t_end) * shape) + level(t_end) * self.lifting
