@@ -1,0 +1,114 @@
+"""The tangent of u = A^-α M⁻¹b + w along a change of K, M and b."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.parallel import Array
+from ...rational.function import Reals, ScalarFunction
+from ...spectrum.operator import Operator
+from ..krylov.iteration import apply_krylov
+from ..krylov.planning import Pole
+from .expansions import FunctionOfLoad, LowRank
+from .kernels import PowerKernels
+from .modes import Modes, refine
+from .reverse import Part
+from .tally import Error, Tally, tightened
+
+_POINTS_PER_DECADE = 3
+_LOOSEST, _TIGHTEST = 0.01, 1e-13
+
+
+@dataclass
+class _AnyLoad:
+    """Stands in for the loads dW x, which are not known yet, with a share of every eigenvalue."""
+
+    values: Reals
+    shares: Reals
+
+
+class _Terms:
+    """Adds terms g(A) M⁻¹ (a load) to a tally, scaled so that its norm is near the mass norm."""
+
+    def __init__(self, operator: Operator, poles: Sequence[Pole], tolerance: float) -> None:
+        self._operator, self._poles, self._tolerance = operator, poles, tolerance
+        self._scaling = np.sqrt(operator.pencil.M_diagonal)
+        self.tally = Tally(operator.pencil.comm, len(self._scaling))
+        self._bounds: list[float] = []
+        self._round_off = 0.0
+
+    def add(self, function: ScalarFunction, load: Array, share: float = 1.0) -> None:
+        """Add a term, the more loosely the smaller its share."""
+        modes = Modes(self._operator, load)
+        if modes.is_empty:
+            return
+        rtol = min(max(self._tolerance, _TIGHTEST) / share, _LOOSEST)
+        start, scale = modes.start()
+        (result,) = apply_krylov(self._operator, [function], start[None], rtol, poles=self._poles)
+        self.add_vector(scale * result.vectors[0], share)
+        self._bounds.append(share * result.bound[0])
+        self._round_off = max(self._round_off, share * result.round_off[0])
+
+    def add_vector(self, vector: Array, share: float = 1.0, is_probe: bool = False) -> None:
+        """Add a term that needs no function of A."""
+        self.tally.add(self._scaling * vector.real, share, is_probe)
+
+    def close(self, error: Error | None = None) -> None:
+        """End an expansion, whose vectors x had the given error."""
+        error = error or Error(0.0, 0.0)
+        truncation = float(np.linalg.norm([error.truncation, *self._bounds]))
+        self.tally.close(Error(truncation, error.round_off + self._round_off))
+        self._bounds, self._round_off = [], 0.0
+
+
+def push_forward(
+    operator: Operator,
+    alpha: float,
+    poles: Sequence[Pole],
+    load: Array,
+    lifting: Array | None,
+    parts: set[Part],
+    change: Callable[[Part, Array | None], Array],
+) -> tuple[Array, float]:
+    """Return du on the free unknowns, and an estimate of its relative error.
+
+    ``change(part, x)`` is dK x, dM x or db, for each of the ``parts`` that change.
+    """
+    pencil, spectrum = operator.pencil, operator.spectrum
+    kernels, modes = PowerKernels(alpha, spectrum), Modes(operator, load)
+    count = 2 + round(_POINTS_PER_DECADE * np.log10(spectrum.upper / spectrum.lower))
+    any_load = _AnyLoad(np.geomspace(spectrum.lowest, spectrum.upper, count), np.ones(count))
+    matrices = {Part.STIFFNESS: kernels.stiffness, Part.MASS: kernels.mass}
+    matrices = {part: kernel for part, kernel in matrices.items() if part in parts}
+    sums, towards_null_space = {}, {}
+    for part, kernel in {} if modes.is_empty else matrices.items():
+        sums[part] = LowRank(kernel, any_load, modes, kernels.factor)
+        if modes.has_null_space:
+            function = kernel.beside_null_space
+            towards_null_space[part] = FunctionOfLoad(modes, function, kernels.factor)
+
+    def attempt(tolerance: float) -> list[Tally]:
+        refine(operator, [modes], poles, tolerance)
+        terms = _Terms(operator, poles, tolerance)
+        for part, expansion in sums.items():
+            for share, function, x in expansion.functions_and_vectors(tolerance):
+                terms.add(function, change(part, x), share)
+            terms.close(expansion.error(tolerance))
+        for part, result in towards_null_space.items():
+            for x, is_probe in [(result.vector(), False), (result.probe(), True)]:
+                terms.add_vector(pencil.null_part(change(part, x)), is_probe=is_probe)
+            terms.close(result.error())
+        for part, kernel in matrices.items() if modes.has_null_space else []:
+            terms.add(kernel.beside_null_space, change(part, kernels.factor * modes.null_part))
+            terms.close()
+        if Part.LIFTING in parts and lifting is not None:
+            terms.add(np.reciprocal, -change(Part.LIFTING, lifting))
+            terms.close()
+        if Part.LOAD in parts:
+            terms.add(kernels.power, kernels.factor * change(Part.LOAD, None))
+            terms.close()
+        return [terms.tally]
+
+    (tally,) = tightened(attempt, operator.settings.rtol)
+    return tally.value / np.sqrt(pencil.M_diagonal), tally.error()

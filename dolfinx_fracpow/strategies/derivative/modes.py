@@ -1,0 +1,167 @@
+"""A load split into Ritz vectors, in a Krylov space that grows until its demands are met."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from ...accuracy import budget
+from ...accuracy.round_off import noise, normalise, outside_null_space
+from ...linalg.parallel import EPS, Array
+from ...rational.function import Reals
+from ...spectrum.operator import Operator
+from ..krylov.iteration import converged, spectral_grid
+from ..krylov.planning import Pole
+from ..krylov.space import KrylovSpace
+
+_SMALLEST = 1e-300
+_ROUNDS = 3
+
+
+def size(array: Array) -> float:
+    """Return the Euclidean norm of all entries, whose squares may underflow."""
+    return float(blas.dnrm2(np.abs(array).ravel())) if array.size else 0.0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Functions h_i, the rows of ``functions(λ)``, wanted in the norm √Σ ‖weight(A) h_i(A) f‖²."""
+
+    functions: Callable[[Reals], Array]
+    weight: Callable[[Reals], Reals] = np.ones_like
+
+
+class Modes:
+    """Splits f = M⁻¹b into its null part and ``norm`` times Σ shares[j] · (unit Ritz vector j).
+
+    Attributes:
+        demands: Each returns a ``Demand``, which may depend on the state of another space.
+        errors: For each demand, the bound of its relative error.
+    """
+
+    def __init__(self, operator: Operator, load: Array) -> None:
+        self._operator, pencil = operator, operator.pencil
+        loads, (scale,) = normalise(pencil, load[None])
+        projected, remains = outside_null_space(pencil, loads)
+        self.null_part = scale * pencil.null_part(loads[0])
+        self.demands: list[Callable[[], Demand]] = []
+        self.errors: dict[Callable[[], Demand], float] = {}
+        self.is_empty = not remains[0]
+        self.has_null_space = bool(len(pencil.null_vectors))
+        self.load_size = scale * float(pencil.load_size(projected[0]))
+        self.tolerance, self.excess, self.inner_excess = 0.0, math.inf, 0.0
+        self._loads, self._scale = loads, scale
+        self._projected = projected
+        self._start: Array | None = None
+
+    def start(self) -> tuple[Array, float]:
+        """Return f less its null part, as a vector of moderate size and its scale."""
+        operator = self._operator
+        return operator.pencil.project(operator.mass.solve(self._projected))[0], self._scale
+
+    def restart(self) -> None:
+        """Begin the space afresh."""
+        operator, pencil = self._operator, self._operator.pencil
+        if self._start is None:
+            self._start = self.start()[0]
+            self._length = float(pencil.norm(self._start))
+            self.norm, self._grid = self._scale * self._length, spectral_grid(operator)
+        self.space = KrylovSpace(operator, self._start, self._grid)
+        self._find_ritz_pairs()
+
+    @property
+    def is_started(self) -> bool:
+        """Whether there is a space."""
+        return self._start is not None
+
+    def _find_ritz_pairs(self) -> None:
+        values, vectors, self._ritz_round_off = self.space.ritz_pairs()
+        self.values = np.clip(values, self._grid[0], self._grid[-1])
+        self.shares = np.abs(vectors[0])
+        self._vectors = (vectors * np.exp(-1j * np.angle(vectors[0]))).real
+
+    def vector(self, weights: Reals) -> Array:
+        """Return Σ weights[j] · (unit Ritz vector j)."""
+        return np.asarray((self._vectors @ weights) @ self.space.basis.vectors)
+
+    def assess(self) -> None:
+        """Set ``errors``, and ``excess``: the largest error bound over the error allowed."""
+        self._find_ritz_pairs()
+        excesses = [self._judge(source) for source in self.demands]
+        self.excess, self.inner_excess = (float(part) for part in np.max(excesses, axis=0))
+
+    def _judge(self, source: Callable[[], Demand]) -> tuple[float, float]:
+        demand, bound = source(), self.space.bound
+        at_ritz, weights = demand.functions(self.values), demand.weight(self.values)
+        norm = max(size(at_ritz * weights * self.shares), _SMALLEST)
+        self.errors[source] = 0.0
+        if self.space.is_invariant:
+            return 0.0, 0.0
+        floor = 10 * EPS * weights.max() * size(np.abs(at_ritz).max(axis=1)) / norm
+        allowed = max(self.tolerance, floor)
+        values, on_grid = demand.functions(self._grid), demand.weight(self._grid)
+        coordinates = (at_ritz * self.shares) @ self._vectors.T
+        with np.errstate(over="ignore"):
+            bounds, windows = bound.bounds(values, coordinates, on_grid)
+            error = self.errors[source] = min(size(bounds) / norm, 1e100)
+        if error > allowed:
+            return error / allowed, 0.0
+        inexactness = size(bound.inexactness(values, coordinates, windows, on_grid)) / norm
+        self.errors[source] += inexactness
+        # More steps cannot undo the errors of earlier solves.
+        if inexactness < budget.KRYLOV_INEXACTNESS * allowed:
+            error += inexactness
+        return error / allowed, inexactness / allowed
+
+    def round_off(self, demand: Demand) -> float:
+        """Estimate the relative error from rounding the load and the matrices."""
+        spectrum = self._operator.spectrum
+
+        def weighted(lam: Reals) -> Array:
+            return np.asarray(demand.functions(lam) * demand.weight(lam))
+
+        def gain(lam: Reals) -> Reals:
+            return np.array([size(column) for column in weighted(lam).T])
+
+        at_ritz = weighted(self.values) * self.shares
+        slope = size(weighted(self.values * (1 + 1e-6)) * self.shares - at_ritz) / 1e-6
+        ends = (spectrum.lowest, spectrum.upper)
+        of_load = noise(self._operator.pencil, ends, gain, self._loads)[0] / self._length
+        of_matrices = slope * (spectrum.round_off + self._ritz_round_off)
+        return float(of_load + of_matrices) / max(size(at_ritz), _SMALLEST)
+
+
+def refine(
+    operator: Operator, spaces: Sequence[Modes], poles: Sequence[Pole], tolerance: float
+) -> None:
+    """Grow the spaces until they meet their demands, going on from any earlier call."""
+    spaces = [modes for modes in spaces if modes.demands]
+    if not spaces:
+        return
+    for modes in spaces:
+        modes.tolerance = tolerance
+
+    goes_on = False
+
+    def assessed() -> Sequence[Modes]:
+        for modes in spaces:
+            modes.assess()
+        return spaces
+
+    def start() -> Sequence[Modes]:
+        # A call after the first means that inexact solves have spoilt the spaces.
+        nonlocal goes_on
+        if not goes_on:
+            for modes in spaces:
+                modes.restart()
+        goes_on = False
+        return assessed()
+
+    for _ in range(_ROUNDS):
+        goes_on = all(modes.is_started for modes in spaces)
+        converged(operator, start, poles)
+        # A space that stopped first was judged by what the other one was then.
+        if all(modes.excess <= 1 for modes in assessed()):
+            return

@@ -1,0 +1,112 @@
+"""The derivatives of cᵀu, for u = A^-α M⁻¹b + w, where w extends the Dirichlet data."""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+
+from ...linalg.parallel import Array, inner
+from ...spectrum.operator import Operator
+from ..krylov.planning import Pole
+from .expansions import FunctionOfLoad, LowRank, Product
+from .kernels import Kernel, PowerKernels
+from .modes import Modes, refine
+from .tally import Tally, tightened
+
+
+class Part(Enum):
+    """Where a parameter may stand. The lifting feels dK with the Dirichlet values in x."""
+
+    STIFFNESS = auto()
+    LIFTING = auto()
+    MASS = auto()
+    LOAD = auto()
+
+
+class Pullback(Protocol):
+    """Turns a pair of vectors into a term of each parameter's derivative.
+
+    Attributes:
+        lengths: The number of this rank's entries in each derivative.
+        users: For each part, the numbers of the parameters that stand in it.
+    """
+
+    lengths: list[int]
+    users: dict[Part, list[int]]
+
+    def set_pair(self, part: Part, left: Array, right: Array | None) -> None:
+        """Take the vectors y and x."""
+
+    def term(self, part: Part, number: int) -> Array:
+        """Return the derivative of yᵀKx, yᵀMx or yᵀb with respect to one parameter."""
+
+
+def _of_matrix(kernel: Kernel, left: Modes, right: Modes, factor: float) -> list[Product | LowRank]:
+    expansions: list[Product | LowRank] = []
+    if not (left.is_empty or right.is_empty):
+        expansions.append(LowRank(kernel, left, right, factor))
+    for modes, other in [(left, right), (right, left)]:
+        if other.has_null_space and not modes.is_empty:
+            result = FunctionOfLoad(modes, kernel.beside_null_space, factor)
+            expansions.append(Product(result, other.null_part, is_left=modes is left))
+    return expansions
+
+
+def pull_back(
+    operator: Operator,
+    alpha: float,
+    poles: Sequence[Pole],
+    loads: tuple[Array, Array],
+    lifting: Array | None,
+    pullback: Pullback,
+    wants_alpha: bool,
+) -> Sequence[Tally]:
+    """Return the derivative for each parameter, and then that for α, which is 0 unless wanted.
+
+    Args:
+        operator: A.
+        alpha: The exponent.
+        poles: Those of the two Krylov spaces.
+        loads: b and c.
+        lifting: w on the free unknowns, unless it is zero.
+        pullback: The derivatives of the forms.
+        wants_alpha: Whether to differentiate with respect to α.
+    """
+    pencil, kernels = operator.pencil, PowerKernels(alpha, operator.spectrum)
+    right, left = (Modes(operator, load) for load in loads)
+    parts: dict[Part, list[Product | LowRank]] = {}
+    for part, kernel in [(Part.STIFFNESS, kernels.stiffness), (Part.MASS, kernels.mass)]:
+        if pullback.users[part]:
+            parts[part] = _of_matrix(kernel, left, right, kernels.factor)
+    slope = None
+    if not left.is_empty:
+        if pullback.users[Part.LIFTING] and lifting is not None:
+            parts[Part.LIFTING] = [Product(FunctionOfLoad(left, np.reciprocal, -1.0), lifting)]
+        if pullback.users[Part.LOAD]:
+            parts[Part.LOAD] = [Product(FunctionOfLoad(left, kernels.power, kernels.factor), None)]
+        if wants_alpha and not right.is_empty:
+            slope = FunctionOfLoad(left, kernels.slope_in_alpha, kernels.factor)
+
+    def attempt(tolerance: float) -> list[Tally]:
+        refine(operator, [right, left], poles, tolerance)
+        tallies = [Tally(pencil.comm, length) for length in pullback.lengths]
+        for part, expansions in parts.items():
+            for expansion in expansions:
+                for pair in expansion.pairs(tolerance):
+                    pullback.set_pair(part, pair.left, pair.right)
+                    for number in pullback.users[part]:
+                        tallies[number].add(pullback.term(part, number), pair.share, pair.is_probe)
+                error = expansion.error(tolerance)
+                for number in pullback.users[part]:
+                    tallies[number].close(error)
+        in_alpha = Tally(pencil.comm, 1)
+        if slope is not None:
+            b = pencil.project_load(loads[0])
+            in_alpha.add(inner(pencil.comm, b, slope.vector())[None])
+            # A tally counts a number that all ranks hold once for each.
+            bound = slope.norm() * right.load_size * pencil.comm.size**0.5
+            in_alpha.close(slope.error(), bound)
+        return [*tallies, in_alpha]
+
+    return tightened(attempt, operator.settings.rtol)
