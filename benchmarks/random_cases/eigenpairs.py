@@ -72,7 +72,8 @@ class Eigenpairs:
         modes = X.astype(LONG) + X @ step.astype(float)
 
         self.eigenvalues, self.modes = lam[len(null) :], modes[:, len(null) :]
-        self.null_modes = modes[:, : len(null)]
+        self._null = null.astype(LONG)
+        self._null_gram = null @ M @ null.T
         scaled = np.sqrt(np.diag(K))[:, None] * self.modes / np.sqrt(np.abs(self.eigenvalues))
         self.round_off = EPS * float(np.linalg.norm(scaled.astype(float), 2)) ** 2
 
@@ -82,9 +83,14 @@ class Eigenpairs:
 
     def function(self, g: Callable[[Array], Array], f: Array, at_zero: float = 0.0) -> Array:
         """Return g(A) f."""
-        load = self._M @ f.astype(LONG)
-        null_part = self.null_modes @ (load @ self.null_modes)
-        return self.modes @ (g(self.eigenvalues) * (load @ self.modes)) + at_zero * null_part
+        # The null space is known exactly, so a large part in it does not leak into the modes.
+        rest, norms = f.astype(LONG), np.sqrt(np.diag(self._null_gram))
+        for _ in range(3 if len(self._null) else 0):
+            overlaps = (self._null @ (self._M @ rest)).astype(float) / norms
+            shares = np.linalg.solve(self._null_gram / np.outer(norms, norms), overlaps) / norms
+            rest = rest - shares @ self._null
+        values = g(self.eigenvalues) * ((self._M @ rest) @ self.modes)
+        return self.modes @ values + at_zero * (f - rest)
 
     def power(self, alpha: float, f: Array) -> Array:
         """Return A^-α f. Products with A keep a local f local, and so lose less than modes do."""

@@ -22,6 +22,8 @@ _MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
 _SMOOTH_DECAY = 16
 # The noise of a g that is computed as well as can be, relative to itself and to its peak.
 _LOCAL_NOISE, _PEAK_NOISE = 500 * EPS, 8 * EPS
+# The temporaries of g then stay in the cache.
+_AT_ONCE = 16_000
 _MOST_FEATURES = 400
 _CLOSE_LOOKS = 16
 _CLOSE_UP = np.exp(RESOLUTION * np.linspace(-2, 2, 129))
@@ -29,9 +31,16 @@ _CLOSE_UP = np.exp(RESOLUTION * np.linspace(-2, 2, 129))
 
 @dataclass(frozen=True)
 class Features:
-    """The values of λ that show g's features, and one at which even close samples do not."""
+    """What sampling has found.
+
+    Attributes:
+        points: The values of λ that show g's features.
+        roughest: Where g is furthest from smooth on the finest lattice, if anywhere.
+        unresolved: Where even closer samples leave the height of a feature open, if anywhere.
+    """
 
     points: Reals
+    roughest: float | None = None
     unresolved: float | None = None
 
 
@@ -44,7 +53,7 @@ def _lattice(lower: float, upper: float) -> Reals:
 def find_features(g: ScalarFunction, lower: float, upper: float, rtol: float) -> Features:
     """Return where g has structure that is narrow, and high enough to matter beside rtol."""
     lam = _lattice(lower, upper)
-    values = g(lam)
+    values = np.concatenate([g(lam[i : i + _AT_ONCE]) for i in range(0, len(lam), _AT_ONCE)])
     floor = _PEAK_NOISE * np.abs(values).max()
     local = max(budget.UNSEEN_FEATURES * rtol, _LOCAL_NOISE)
     found, coarser = [], _details(values[:: 2 ** (_LEVELS - 1)])
@@ -65,11 +74,13 @@ def find_features(g: ScalarFunction, lower: float, upper: float, rtol: float) ->
         kept = kept[np.argsort(-heights[kept])]
     places, strides = places[kept], strides[kept]
     points = lam[np.concatenate([places - strides, places, places + strides])]
-    narrowest = lam[places[strides == 1][:_CLOSE_LOOKS]]
+    # At the ends the interpolant is of low order, so they always look rough.
+    is_inside = np.minimum(places, len(lam) - 1 - places) > len(_MIDPOINT)
+    narrowest = lam[places[is_inside & (strides == 1)][:_CLOSE_LOOKS]]
     if not len(narrowest):
         return Features(points)
     close = _look_closely(g, np.clip(np.outer(narrowest, _CLOSE_UP), lower, upper), rtol, floor)
-    return Features(np.concatenate([points, close.points]), close.unresolved)
+    return Features(np.concatenate([points, close.points]), float(narrowest[0]), close.unresolved)
 
 
 def _details(samples: Array) -> Reals:
@@ -88,4 +99,4 @@ def _look_closely(g: ScalarFunction, lam: Reals, rtol: float, floor: float) -> F
     matters = spikes > np.maximum(rtol * np.abs(values).min(axis=1), 10 * floor)
     points = lam[np.arange(len(lam)), departures.argmax(axis=1)]
     unresolved = points[matters & (spikes > 0.5 * departures.max(axis=1))]
-    return Features(points, float(unresolved[0]) if len(unresolved) else None)
+    return Features(points, None, float(unresolved[0]) if len(unresolved) else None)

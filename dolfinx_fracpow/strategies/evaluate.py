@@ -28,8 +28,13 @@ _ROUND_OFF = (
     "change g."
 )
 _UNRESOLVED = (
-    f"g has a pole, noise or a feature far narrower than {RESOLUTION:g} of λ near λ = {{:.7g}}, "
-    "which sampling does not resolve. Widen the feature, or compute g more accurately."
+    "The error may be {error}: g has a pole, noise or a feature far narrower than "
+    f"{RESOLUTION:g} of λ near λ = {{place:.7g}}, which sampling does not resolve. Widen the "
+    "feature, or compute g more accurately."
+)
+_TOO_ROUGH = (
+    "The Krylov iteration did not converge, because g has a jump, noise or a narrow feature among "
+    "close eigenvalues, as near λ = {:.7g}. Smooth g, compute it more accurately, or raise rtol."
 )
 _NO_LIMIT = (
     "g(0) is NaN, and g has no limit at 0 that can be found to rtol, so the error may be {error}. "
@@ -109,13 +114,10 @@ def _in_a_krylov_space(
     try:
         return apply_krylov(operator, functions, block, rtol, features=points)[0]
     except SolveError as error:
-        if (place := _unresolved(features)) is None:
+        places = [found.roughest for found in features if found.roughest]
+        if not (places and "Krylov iteration" in str(error)):
             raise
-        raise SolveError(f"{error} {_UNRESOLVED.format(place)}") from error
-
-
-def _unresolved(features: list[Features]) -> float | None:
-    return next(filter(None, (found.unresolved for found in features)), None)
+        raise SolveError(_TOO_ROUGH.format(places[0])) from error
 
 
 def evaluate(
@@ -152,11 +154,9 @@ def evaluate(
             errors += result.gains * operator.rounding.load_noise(null_part)
     if np.any(from_limits > errors):
         cause = _NO_LIMIT
-    if remains[0] and (place := _unresolved(features)) is not None:
-        errors, cause = (
-            errors + math.inf,
-            f"The error may be {{error}}: {_UNRESOLVED.format(place)}",
-        )
+    places = [found.unresolved for found in features if found.unresolved]
+    if remains[0] and places:
+        errors, cause = errors + math.inf, _UNRESOLVED.format(error="{error}", place=places[0])
     norms = np.maximum(norms, 1e-300)
     relative = against_exact(np.minimum(errors + from_limits, norms) / norms)
     return Outcome(scale * vectors, 0.0, float(relative.max()), cause)

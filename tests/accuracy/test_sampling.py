@@ -98,7 +98,7 @@ def test_what_sampling_cannot_resolve_is_named(monkeypatch):
         ):
             solver.evaluate(lambda lam: 1 / (lam - 40), p.f)
         monkeypatch.setattr(iteration, "MAX_DIMENSION", 20)
-        with pytest.raises(SolveError, match="compute g more accurately"):
+        with pytest.raises(SolveError, match="because g has a jump, noise"):
             solver.evaluate(lambda lam: np.sqrt(lam).astype(np.float32), p.f)
 
 
