@@ -71,11 +71,21 @@ class Eigenpairs:
         step = np.where(apart, (S - lam * G) / np.where(apart, gaps, 1), (np.eye(len(K)) - G) / 2)
         modes = X.astype(LONG) + X @ step.astype(float)
 
-        self.eigenvalues, self.modes = lam[len(null) :], modes[:, len(null) :]
         self._null = null.astype(LONG)
-        self._null_gram = null @ M @ null.T
+        self.eigenvalues = lam[len(null) :]
+        self.modes = self._outside_null_space(modes[:, len(null) :])
         scaled = np.sqrt(np.diag(K))[:, None] * self.modes / np.sqrt(np.abs(self.eigenvalues))
         self.round_off = EPS * float(np.linalg.norm(scaled.astype(float), 2)) ** 2
+
+    def _outside_null_space(self, x: Array) -> Array:
+        """Project a vector, or columns. The given null space is exact, where K's own is not."""
+        if not len(self._null):
+            return x
+        loads = (self._M @ self._null.T).T
+        inverse = np.linalg.inv((loads @ self._null.T).astype(float))
+        for _ in range(3):
+            x = x - self._null.T @ (inverse @ (loads @ x))
+        return x
 
     def norm(self, x: Array) -> float:
         """Return the mass norm."""
@@ -83,12 +93,7 @@ class Eigenpairs:
 
     def function(self, g: Callable[[Array], Array], f: Array, at_zero: float = 0.0) -> Array:
         """Return g(A) f."""
-        # The null space is known exactly, so a large part in it does not leak into the modes.
-        rest, norms = f.astype(LONG), np.sqrt(np.diag(self._null_gram))
-        for _ in range(3 if len(self._null) else 0):
-            overlaps = (self._null @ (self._M @ rest)).astype(float) / norms
-            shares = np.linalg.solve(self._null_gram / np.outer(norms, norms), overlaps) / norms
-            rest = rest - shares @ self._null
+        rest = self._outside_null_space(f.astype(LONG))
         values = g(self.eigenvalues) * ((self._M @ rest) @ self.modes)
         return self.modes @ values + at_zero * (f - rest)
 

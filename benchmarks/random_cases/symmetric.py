@@ -80,7 +80,8 @@ class SymmetricProblem:
                 exact = pairs.function(g, f, at_zero)
             else:
                 exact = pairs.power(-alpha if call == "apply" else alpha, f)
-            return pairs.norm(u - exact) / pairs.norm(exact)
+            distance, size = pairs.norm(u - exact), pairs.norm(exact)
+            return distance / size if size else np.inf if distance else 0.0
 
         description = (
             f"{self.description}, n={len(f)}, nullity={len(self.null)}, κ={self.kappa:.0e}, "

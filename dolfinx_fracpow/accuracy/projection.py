@@ -43,15 +43,38 @@ def row_norms(rows: Array) -> Reals:
     return np.asarray(peaks * np.linalg.norm(rows / peaks[:, None], axis=1))
 
 
-def measured_couplings(rounding: Rounding, basis: Array, coordinates: Array) -> Reals:
-    """Return ε |x_i|ᵀD|x_j| for the Ritz vectors, which is small where they lie far apart."""
-    couplings = np.zeros((len(basis), len(basis)))
+def worst_couplings(rounding: Rounding, ritz: Reals) -> Reals:
+    """Bound what rounding K does between the Ritz vectors of a space with a K-orthonormal basis."""
+    return rounding.relative * np.outer(np.sqrt(ritz), np.sqrt(ritz))
+
+
+def measured_couplings(
+    rounding: Rounding, basis: Array, coordinates: Array, energy: tuple[Array, Array] | None
+) -> Reals:
+    """Return what rounding K does between the Ritz vectors: little, where they lie far apart.
+
+    ``energy`` is a K-orthonormal basis and the triangle of ``basis`` in it, if there is one. Its
+    vectors are orthogonal only as far as their products with K are right, and each Ritz vector
+    inherits the errors of those that it is made of.
+    """
+    couplings = _overlaps(rounding, basis, coordinates.T)
+    if energy is None:
+        return couplings
+    vectors, triangle = energy
+    parts = np.abs(coordinates.conj().T @ triangle) ** 2
+    errors = _overlaps(rounding, vectors, np.eye(len(vectors)))
+    return np.maximum(couplings, np.sqrt(parts @ errors**2 @ parts.T))
+
+
+def _overlaps(rounding: Rounding, basis: Array, combinations: Array) -> Reals:
+    """Return ε |x_i|ᵀD|x_j| for the rows x_i of ``combinations @ basis``, and K's diagonal D."""
+    overlaps = np.zeros((len(basis), len(basis)))
     roots = np.sqrt(rounding.pencil.K_diagonal)
     for start in range(0, len(roots), _COLUMNS_AT_ONCE):
         columns = slice(start, start + _COLUMNS_AT_ONCE)
-        sizes = np.abs(coordinates.T @ basis[:, columns]) * roots[columns]
-        couplings += sizes @ sizes.T
-    return EPS * total(rounding.pencil.comm, couplings)
+        sizes = np.abs(combinations @ basis[:, columns]) * roots[columns]
+        overlaps += sizes @ sizes.T
+    return EPS * total(rounding.pencil.comm, overlaps)
 
 
 def projection_round_off(
@@ -68,7 +91,7 @@ def projection_round_off(
         projection: The vector f.
         functions: Maps values of λ to a row of values for each function.
         later_solves: The errors are those of the result after this many solves with A.
-        couplings: From ``measured_couplings``, in place of the worst case.
+        couplings: What rounding K does between the Ritz vectors, in place of ``shifts``.
     """
     ritz, shares, count = projection.ritz, projection.shares, len(projection.ritz)
     lam = np.concatenate([ritz, projection.unseen])
@@ -100,7 +123,7 @@ def _matrix_errors(
     ritz = projection.ritz
     errors = np.outer(np.sqrt(rounding.shifts(lam)), np.sqrt(rounding.shifts(ritz)))
     if couplings is not None:
-        errors[: len(ritz)] = np.minimum(errors[: len(ritz)], couplings)
+        errors[: len(ritz)] = couplings
     errors += rounding.of_mass * np.minimum.outer(lam, ritz)
     # The small eigenproblem is solved to about ε times the norm of its matrix.
     if projection.is_from_factor:

@@ -10,6 +10,7 @@ from ..accuracy.outcome import Outcome
 from ..accuracy.round_off import normalise, outside_null_space
 from ..accuracy.rounding import against_exact
 from ..accuracy.sources import Source, carried, drift, of_fraction
+from ..errors import ArgumentError
 from ..linalg.parallel import EPS, Array
 from ..rational.approximation import Approximation, approximate_power
 from ..rational.function import RationalFunction, Reals
@@ -51,7 +52,11 @@ class Power:
         self._round_off = drift(operator.rounding, alpha if alpha > 0 else alpha % 1)
         expected = max(self._round_off, drift(operator.rounding, abs(alpha)))
         allowed = budget.for_scheme(self._rtol, expected)
-        self._approximation = self._approximate(scheme, allowed)
+        try:
+            self._approximation = self._approximate(scheme, allowed)
+        except ArgumentError:
+            # Room for round-off is no reason to refuse: without it there is at worst a warning.
+            self._approximation = self._approximate(scheme, budget.for_scheme(self._rtol))
         self.scheme = self._approximation.scheme
         spent = self._approximation.error + expected
         self._allowance = budget.for_inner_solves(self._rtol, spent)

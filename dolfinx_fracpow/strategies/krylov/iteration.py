@@ -8,7 +8,13 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ...accuracy import budget
-from ...accuracy.projection import Projection, measured_couplings, projection_round_off, row_norms
+from ...accuracy.projection import (
+    Projection,
+    measured_couplings,
+    projection_round_off,
+    row_norms,
+    worst_couplings,
+)
 from ...errors import SolveError
 from ...linalg.parallel import EPS, Array
 from ...rational.function import Reals, ScalarFunction, log_grid
@@ -149,7 +155,7 @@ class _Iterate:
             self._ritz,
             np.abs(self._vectors[0]),
             self._noise,
-            space.has_factor,
+            space.energy is not None,
             task.grid if is_blind else task.grid[:0],
         )
         self._round_off, self._gains = projection_round_off(
@@ -165,8 +171,12 @@ class _Iterate:
         spent = self._gaps[:count] + bounds
         negligible = budget.NEGLIGIBLE * np.maximum(spent, self._operator.settings.rtol)
         affordable = np.maximum(self._task.rtol - spent, negligible)
+        if (energy := self.space.energy) is not None:
+            self._estimate_round_off(worst_couplings(self._rounding, self._ritz))
         if np.any(self._round_off[:count] > affordable):
-            self._estimate_round_off(measured_couplings(self._rounding, basis, self._vectors))
+            self._estimate_round_off(
+                measured_couplings(self._rounding, basis, self._vectors, energy)
+            )
         return Result(
             (norm * self._coordinates[:count]) @ basis,
             norm * self._norms[:count],

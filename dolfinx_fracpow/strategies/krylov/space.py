@@ -47,9 +47,9 @@ class KrylovSpace:
         self._triangle[-1] = row
 
     @property
-    def has_factor(self) -> bool:
-        """Whether the Ritz values come from a Cholesky factor of QᴴKQ."""
-        return self._energy is not None
+    def energy(self) -> tuple[Array, Array] | None:
+        """The K-orthonormal basis and the Cholesky factor of QᴴKQ, if they are kept."""
+        return None if self._energy is None else (self._energy.vectors, self._triangle)
 
     def next_load(self, pole: Pole) -> Array:
         """Return the right-hand side of the next shifted solve."""
