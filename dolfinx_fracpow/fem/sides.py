@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ..errors import ArgumentError
 from ..linalg.parallel import Array
 from .facets import EXTERIOR, Facets
+from .geometry import nodes_of
 
 # Two points are one if they are nearer than this share of a facet's size.
 _SLACK = 1e-4
@@ -36,7 +37,6 @@ class Boundary:
             raise ArgumentError(
                 "Periodic needs cells with one kind of facet; use tetrahedra or hexahedra."
             )
-        topology.create_connectivity(tdim, tdim)
         self.facets = Facets(domain).owned(EXTERIOR).astype(np.int32)
         to_cells = topology.connectivity(tdim - 1, tdim)
         cells = to_cells.array[to_cells.offsets[self.facets]]
@@ -45,7 +45,7 @@ class Boundary:
 
         x = domain.geometry.x.astype(float)
         self._nodes, cell_nodes = (
-            gathered(comm, x[mesh.entities_to_geometry(domain, dim, entities)])
+            gathered(comm, x[nodes_of(domain, dim, entities)])
             for dim, entities in ((tdim - 1, self.facets), (tdim, cells))
         )
         if not len(self._nodes):

@@ -6,12 +6,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import entities_to_geometry
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from ..linalg.parallel import Array
 from .compiler import Compiler
+from .geometry import nodes_of
 
 InnerProduct = Callable[[fem.FunctionSpace], ufl.Form]
 
@@ -45,8 +45,7 @@ class WhiteNoise:
         # Adding 0 turns −0 into +0.
         bits = (mesh.geometry.x.astype(np.float64) + 0.0).view(np.uint64)
         node_keys = _mix(_mix(_mix(bits[:, 0]) + bits[:, 1]) + bits[:, 2])
-        mesh.topology.create_connectivity(tdim, tdim)
-        nodes = entities_to_geometry(mesh, tdim, np.arange(cells, dtype=np.int32))
+        nodes = nodes_of(mesh, tdim, np.arange(cells, dtype=np.int32))
         cell_keys = node_keys[nodes].sum(axis=1, dtype=np.uint64)
         heights = V.tabulate_dof_coordinates() @ np.array([1.0, np.e / 7, np.pi / 29])
         places = heights[self._dofs].argsort(axis=1).argsort(axis=1).astype(np.uint64)

@@ -224,3 +224,16 @@ def test_bad_parameters():
         for arguments in [(1.0,), (elsewhere,), (dip, elsewhere)]:
             with pytest.raises(ArgumentError, match="not a Function in the space"):
                 field.precision(*arguments)
+
+
+@pytest.mark.three_ranks
+def test_ranks_without_cells():
+    def sample(comm):
+        domain = mesh.create_unit_square(comm, 12, 12)
+        facets = mesh.locate_entities_boundary(domain, 1, lambda x: (x[1] == 0) & (x[0] < 0.26))
+        V = fem.functionspace(mesh.create_submesh(domain, 1, facets)[0], ("Lagrange", 1))
+        x, ring = ufl.SpatialCoordinate(V.mesh), Periodic([(0.25, 0)])
+        with MaternField(V, 1.5, 0.1 + x[0], sigma=1 + x[0], constraints=ring, seed=1) as field:
+            return draw(field, 1)[0][np.argsort(points(V)[:, 0])]
+
+    np.testing.assert_allclose(sample(COMM), sample(MPI.COMM_SELF), atol=1e-10)

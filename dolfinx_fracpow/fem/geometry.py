@@ -1,0 +1,15 @@
+"""The geometry nodes of cells and facets."""
+
+import numpy as np
+from dolfinx.mesh import Mesh, entities_to_geometry
+
+from ..linalg.parallel import Array
+
+
+def nodes_of(mesh: Mesh, dim: int, entities: Array) -> Array:
+    """Return a row of node indices for each entity, vertices first. Collective."""
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    # DOLFINx 0.9 divides by the number of entities, so a rank that has none must not ask.
+    nodes = entities_to_geometry(mesh, dim, entities) if len(entities) else np.empty((0, 0))
+    width = max(mesh.comm.allgather(nodes.shape[1]))
+    return np.asarray(nodes, np.int32).reshape(len(entities), width)
