@@ -99,6 +99,9 @@ class AccretiveOperator(Operator):
         stiffness = rounding.stiffness * self._amplification
         return replace(rounding, upper=self.field.reach, stiffness=stiffness)
 
+    def sharpen(self) -> None:
+        """Keep the lower bound: only solves with the Hermitian part could move it."""
+
     def solve_by_jacobi(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
         """Like ``systems.solve``, by GMRES for as long as that converges; for a large shift."""
         pencil, systems = self.pencil, self.systems
