@@ -130,7 +130,9 @@ class AccretiveProblem(SymmetricProblem):
             f"{keywords}"
         )
         sizes = [getattr(keywords["scheme"], size, None) for size in ("N", "poles")]
-        return Trial(description, keywords["rtol"], run, error, any(sizes), bool(keywords["petsc_options"]))
+        return Trial(
+            description, keywords["rtol"], run, error, any(sizes), bool(keywords["petsc_options"])
+        )
 
 
 def _from_whole(comm: MPI.Comm, name: str, K: Array, M: Array, null: Array) -> AccretiveProblem:

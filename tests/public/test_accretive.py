@@ -7,6 +7,7 @@ from support.meshes import zero_on_boundary
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 import scipy.special
@@ -14,9 +15,14 @@ import ufl
 from constrained import periodic_rows
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+from random_cases import non_symmetric, verdicts
 
 import dolfinx_fracpow as fracpow
 from dolfinx_fracpow import GRM, UM, ArgumentError, FractionalSolver, Minimax, OperatorError
+from dolfinx_fracpow.accuracy import accretive_budget
+from dolfinx_fracpow.strategies.accretive import bounded
+from dolfinx_fracpow.strategies.accretive.poles import FieldPlan
 from helpers import (
     COMM,
     IS_COMPLEX,
@@ -119,6 +125,39 @@ def test_gmres(alpha, strategy):
     assert info.iterations > info.solves
 
 
+def test_multigrid():
+    check(advection(5), petsc_options={"ksp_type": "gmres", "pc_type": "gamg"})
+
+
+@pytest.mark.parametrize(("most", "routes"), [(400, ("Jacobi", "factor")), (1, ("factor",))])
+def test_a_large_pole_needs_no_factor_while_gmres_converges(most, routes, monkeypatch):
+    """Only large problems plan such a pole, so this one is given it."""
+    plan = FieldPlan([(100.0, True), (3000.0, False)], 30, 1)
+    monkeypatch.setattr(bounded, "plan_for_field", lambda *_: plan)
+    monkeypatch.setitem(bounded._JACOBI_GMRES, "ksp_max_it", most)
+    info = check(advection(50))
+    assert info.routes == routes
+
+
+def test_loose_inner_solves_are_noticed_and_repeated(monkeypatch):
+    usual = check(advection(20), strategy="krylov", petsc_options=GMRES).solves
+    monkeypatch.setattr(accretive_budget, "krylov_residual", lambda _: 100.0)
+    assert check(advection(20), strategy="krylov", petsc_options=GMRES).solves > usual + 10
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("K", [[[2.0, 1], [-1, 2]], [[2.0]]], ids=["two", "one"])
+def test_fewer_unknowns_than_ranks(K, strategy):
+    exact, mat = (
+        scipy.linalg.fractional_matrix_power(K, -0.3).sum(axis=1),
+        petsc_matrix(np.array(K)),
+    )
+    keywords = {"symmetric": False, "strategy": strategy}
+    with FractionalSolver.from_matrices(mat, None, 0.3, **keywords) as solver:
+        u = from_petsc(solver.solve(petsc_vector(mat, np.ones(len(K)))))
+    assert_meets(solver, np.linalg.norm(u - exact) / np.linalg.norm(exact))
+
+
 @pytest.mark.parametrize("scheme", [GRM(m=2, N=1), UM(m=2, N=10), Minimax(poles=5)], ids=str)
 def test_a_fixed_scheme_is_obeyed_and_its_error_is_bounded(scheme):
     a, f, dense, results = advection(300), square().f, square().dense, []
@@ -216,6 +255,13 @@ def test_the_spectrum_is_that_of_the_hermitian_part():
         solver_of(advection(300), spectrum=(2 * lowest, highest))
 
 
+def test_a_loose_bound_is_not_sharpened_with_solves_that_are_not_hermitian():
+    lowest, highest = square().dense.eigenvalues[[0, -1]]
+    with solver_of(advection(5), 2.5, spectrum=(lowest / 3, highest)) as solver:
+        operator = solver._assembled.operator
+        assert operator.spectrum.lower == operator.field.lower < lowest
+
+
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 def test_shift_groups():
     check(advection(50), strategy="recurrence", scheme=Minimax(), shift_groups=2)
@@ -226,6 +272,25 @@ def test_shift_groups():
 @pytest.mark.parametrize("alpha", [-0.5, 0.4, 1.5])
 def test_the_magnetic_laplacian(alpha, reaction, strategy):
     check(magnetic(10, reaction), alpha, strategy=strategy)
+
+
+@needs_complex
+@pytest.mark.slow
+def test_a_large_hermitian_matrix_solves_its_large_poles_by_cg():
+    """A phase on every edge of a chain is a gauge transformation of its Laplacian."""
+    n, phase = 20_000, np.exp(0.7j)
+    rows = scipy.sparse.diags_array([-phase, 2.01, -phase.conj()], offsets=[-1, 0, 1], shape=(n, n))
+    own = np.array_split(np.arange(n), COMM.size)[COMM.rank]
+    rows = rows.tocsr()[own]
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    K = PETSc.Mat().createAIJ(((len(own), n),) * 2, csr=csr, comm=COMM)
+    f, gauge = np.random.default_rng(0).standard_normal(n), phase ** np.arange(n)
+    lam = 2.01 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    exact = gauge * scipy.fft.idst(lam**-0.4 * scipy.fft.dst(f / gauge, 1), 1)
+    with FractionalSolver.from_matrices(K, None, 0.4, symmetric=False) as solver:
+        u = from_petsc(solver.solve(petsc_vector(K, f)))
+    assert "Jacobi" in solver.info.routes
+    assert_meets(solver, np.linalg.norm(u - exact) / np.linalg.norm(exact))
 
 
 @needs_complex
@@ -290,6 +355,41 @@ def test_inner_solvers_that_need_symmetry_are_refused(options):
 def test_the_mass_matrix_must_still_be_symmetric():
     with pytest.raises(OperatorError, match="mass matrix is not symmetric"):
         solver_of(advection(5), mass=advection(5))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda solver, u, F: solver.evaluate(np.sqrt, 1.0),
+        lambda solver, u, F: solver.matrix(),
+        lambda solver, u, F: solver.estimate_error(1.0, u),
+        lambda solver, u, F: solver.gradient(1.0, F, ["alpha"]),
+        lambda solver, u, F: fracpow.FractionalProblem(solver, F, u),
+        lambda solver, u, F: fracpow.FractionalEvolution(solver, F, u),
+        lambda solver, u, F: fracpow.solve_adaptively(
+            lambda _: (advection(5), 1.0, square().bcs),
+            square().V.mesh,
+            0.4,
+            tol=0.1,
+            symmetric=False,
+        ),
+    ],
+    ids=["evaluate", "matrix", "estimate", "gradient", "problem", "evolution", "adaptivity"],
+)
+def test_what_needs_symmetry_refuses(call):
+    with solver_of(advection(5)) as solver:
+        u = solver.solve(1.0)
+        with pytest.raises(ArgumentError, match="symmetric=False"):
+            call(solver, u, ufl.inner(u, ufl.TestFunction(square().V)) * ufl.dx)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [non_symmetric.skewed, non_symmetric.advection])
+def test_a_slice_of_the_random_campaign(family):
+    seeds = [10 * problem + trial for problem in range(4) for trial in range(4)]
+    cases = list(verdicts.cases(seeds, COMM, [family]))
+    assert [str(case) for case in cases if case.verdict in verdicts.FAILURES] == []
+    assert sum(case.verdict == verdicts.MET for case in cases) > len(cases) / 2
 
 
 @pytest.mark.serial
