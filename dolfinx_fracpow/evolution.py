@@ -18,7 +18,7 @@ from .strategies.step_control import ADVICE, StepControl
 from .trajectory import Trajectory, Trial
 
 # An unstable step of the user's choice fails once its error is this share of the solution.
-_GARBAGE = 0.1
+_GARBAGE = 0.01
 
 
 @dataclass(frozen=True)
