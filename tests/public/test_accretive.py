@@ -260,6 +260,7 @@ def test_a_loose_bound_is_not_sharpened_with_solves_that_are_not_hermitian():
     with solver_of(advection(5), 2.5, spectrum=(lowest / 3, highest)) as solver:
         operator = solver._assembled.operator
         assert operator.spectrum.lower == operator.field.lower < lowest
+        assert not operator.spectrum.is_sharp
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
