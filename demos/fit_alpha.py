@@ -5,7 +5,7 @@ Two loads f are observed at the nodes, as d. L-BFGS minimises
     J = Σ ‖u − d‖²/‖d‖² + γ |z|²,     ln a = Σ z_k ψ_k,
 
 where the ψ_k are cosines, scaled down as they get finer. solver.gradient gives the derivatives
-with respect to α and to every nodal value of ln a, at about the cost of one more solve.
+with respect to α and to every nodal value of ln a, with no new factorisation.
 """
 
 from typing import Any
