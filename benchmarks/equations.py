@@ -153,7 +153,7 @@ def main() -> None:
     add, parts = parser.add_argument, ["iterations", "time"]
     add("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
     add("--shrink", type=cli.integer(1), default=1, help="divide the cells along a side by this")
-    add("--loop-steps", type=cli.integer(1), nargs=2, default=[20, 160], help="two step counts")
+    add("--loop-steps", type=cli.integer(1), nargs=2, default=[20, 200], help="two step counts")
     flags = parser.parse()
     if flags.loop_steps[0] >= flags.loop_steps[1]:
         parser.error("--loop-steps must rise")
