@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
-from ..linalg.parallel import Array, everywhere
+from ..errors import ArgumentError
+from ..linalg.parallel import Array, agreement, everywhere
 
 EXTERIOR, INTERIOR = "exterior_facet", "interior_facet"
 
@@ -89,7 +90,12 @@ def _listed(
     integrals: list[ufl.Integral], facets: Facets, kind: str
 ) -> tuple[list[ufl.Integral], dict[int, Array]]:
     """Return integrals of one kind with their facets listed, and the seam facets of each id."""
-    tags = next((i.subdomain_data() for i in integrals if i.subdomain_data() is not None), None)
+    given = [i.subdomain_data() for i in integrals if i.subdomain_data() is not None]
+    tags = given[0] if given else None
+    if any(other is not tags for other in given):
+        raise ArgumentError("Two facet integrals have different subdomain_data; use one for both.")
+    if isinstance(tags, MeshTags) and tags.dim != facets.mesh.topology.dim - 1:
+        raise ArgumentError("The subdomain_data of ds or dS are not tags of facets; pass those.")
     ids = {id_ for integral in integrals for id_ in _ids(integral)}
     numbers = sorted(ids - {"everywhere"})
     chosen, data, seams = {}, [], {}
@@ -130,7 +136,8 @@ def with_true_facets(form: ufl.Form) -> tuple[ufl.Form, Facets | None, dict[int,
     seams: dict[int, Array] = {}
     for kind, old in integrals.items():
         if not everywhere(comm, not old or facets.dolfinx_is_right(kind)):
-            new, found = _listed(old, facets, kind)
+            with agreement(comm):
+                new, found = _listed(old, facets, kind)
             form = ufl.Form([i for i in form.integrals() if i.integral_type() != kind] + new)
             seams = found if kind == INTERIOR else seams
     has_none = everywhere(comm, not any(map(len, seams.values())))

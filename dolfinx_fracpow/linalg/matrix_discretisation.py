@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -32,7 +34,12 @@ class MatrixDiscretisation:
 
     def _check_matrices(self) -> None:
         for name, mat in [("K", self._K)] + [("M", self._M)] * (self._M is not None):
-            if not (isinstance(mat, PETSc.Mat) and mat and mat.isAssembled()):
+            if isinstance(mat, PETSc.Mat) and not mat:
+                raise ArgumentError(
+                    f"{name} has been destroyed. update() copies it again, so keep it until then, "
+                    "or make a new solver."
+                )
+            if not (isinstance(mat, PETSc.Mat) and mat.isAssembled()):
                 raise ArgumentError(f"{name} is not an assembled PETSc Mat; call its assemble().")
             if mat.getType() in ("python", "shell"):
                 raise ArgumentError(f"{name} is a shell matrix; pass one that stores its entries.")
@@ -51,6 +58,11 @@ class MatrixDiscretisation:
                 items = nullspace_items(self._nullspace)
                 rows = [np.ones(self.owned)] if items is None else [self._entries(z) for z in items]
                 null = np.array(rows, PETSc.ScalarType).reshape(len(rows), self.owned)
+        require_same(
+            self.comm,
+            whether_M_is_given=self._M is not None,
+            the_size_of_nullspace=None if null is None else len(null),
+        )
         K = self._K.convert("aij", PETSc.Mat())
         K.setBlockSize(self._K.getBlockSize())
         copy_near_null_space(self._K, K)
@@ -88,5 +100,9 @@ class MatrixDiscretisation:
     def destroy(self) -> None:
         """Free the PETSc objects."""
         if self._layout is not None:
+            PETSc.garbage_cleanup(self.comm)
             self._layout.destroy()
+        if not self._K:
+            # PETSc frees its communicator with the last object on it.
+            self.comm = MPI.COMM_SELF
         self._layout = None

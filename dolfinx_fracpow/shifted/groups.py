@@ -49,7 +49,8 @@ class ShiftGroups:
         null = self._spread(pencil.null_vectors) if len(pencil.null_vectors) else None
         if len(modes := near_null_vectors(pencil.K.mat)):
             set_near_null_space(K, self._spread(modes).real)
-        self._pencil = type(pencil)(K, M, null, pencil.dimension)
+        with agreement(pencil.comm):
+            self._pencil = type(pencil)(K, M, null, pencil.dimension)
         self.systems = ShiftedSystems(self._pencil, parent.prefix, parent.options, parent.memory)
         self.systems.lowest_eigenvalue = parent.lowest_eigenvalue
 

@@ -124,7 +124,8 @@ class InnerSolver:
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.matrix.mat.comm)
         ksp.setOptionsPrefix(self._prefix)
-        ksp.setTolerances(rtol=_TIGHTEST_KSP_RTOL, atol=0.0, divtol=1e12)
+        # With unknowns in different units, a healthy step can raise the residual by any factor.
+        ksp.setTolerances(rtol=_TIGHTEST_KSP_RTOL, atol=0.0, divtol=1e300)
         if self._options.get("ksp_type") == "cg":
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         return ksp

@@ -6,7 +6,8 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from petsc4py import PETSc
 from ufl import dx, inner
 
 from dolfinx_fracpow import (
@@ -16,6 +17,7 @@ from dolfinx_fracpow import (
     FracpowError,
     FractionalPC,
     FractionalSolver,
+    MaternField,
     Minimax,
     OperatorError,
     SolveError,
@@ -26,6 +28,7 @@ from helpers import (
     IS_COMPLEX,
     constant,
     form,
+    from_petsc,
     petsc_matrix,
     square_space,
     standard,
@@ -137,6 +140,78 @@ def test_forms_and_conditions_that_do_not_fit(build):
             build(a, 0.5, **keywords)
 
 
+def test_each_failure_to_compile_names_its_own_cause():
+    p, coarse = standard(), square_space(3)
+    single = np.complex64 if IS_COMPLEX else np.float32
+    prisms = fem.functionspace(mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.prism), ("P", 1))
+    w, phi = cases.arguments(p.V)
+    for build, cause in [
+        (lambda: FractionalSolver(form(square_space(3, dtype=np.float32)), 0.5), "float32 coord"),
+        (lambda: FractionalSolver(form(p.V, fem.Constant(p.V.mesh, single(1))), 0.5), "dtype"),
+        (lambda: FractionalSolver(inner(w * w, phi) * dx, 0.5), "Check the form"),
+        (lambda: MaternField(prisms, 1.5, 0.3, robin=True), "Robin term, on prisms"),
+    ]:
+        with pytest.raises(ArgumentError, match=cause) as caught:
+            build()
+        assert "entity_maps" not in str(caught.value)
+    with pytest.raises(ArgumentError, match="pass entity_maps"):
+        FractionalSolver(inner(fem.Function(coarse) * w, phi) * dx(p.V.mesh), 0.5)
+
+
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs complex PETSc")
+def test_a_real_condition_in_a_complex_build():
+    p = standard()
+    dofs = p.bcs[0].dof_indices()[0]
+    real = fem.Function(p.V, dtype=np.float64)
+    for bc in (fem.dirichletbc(np.float64(0), dofs, p.V), fem.dirichletbc(real, dofs)):
+        with pytest.raises(ArgumentError, match=r"bcs has the dtype float64.*PETSc.ScalarType"):
+            FractionalSolver(p.a, 0.5, bcs=[bc])
+
+
+def test_a_form_that_one_rank_cannot_create(monkeypatch):
+    create = fem.form
+
+    def fail_on_the_last_rank(*arguments, **keywords):
+        compiled = create(*arguments, **keywords)
+        if LAST_RANK:
+            raise RuntimeError("disk full")
+        return compiled
+
+    standard()
+    monkeypatch.setattr(fem, "form", fail_on_the_last_rank)
+    with pytest.raises(ArgumentError, match="disk full"):
+        standard_solver()
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_data_whose_kind_differs_on_one_rank():
+    K = petsc_matrix(np.eye(6))
+    with pytest.raises(ArgumentError, match="same on every rank"):
+        FractionalSolver.from_matrices(K, K if LAST_RANK else None, 0.5)
+    with pytest.raises(ArgumentError, match="same on every rank"):
+        FractionalSolver.from_matrices(K, None, 0.5, nullspace="constant" if LAST_RANK else None)
+    with standard_solver() as solver, pytest.raises(ArgumentError, match="same on every rank"):
+        solver.solve((0 if LAST_RANK else 1) * standard().x[0])
+
+
+@pytest.mark.parametrize("updates", [False, True])
+def test_the_matrices_may_be_destroyed_before_their_solver(updates):
+    comm = COMM.Dup()
+    K = PETSc.Mat().createAIJ((6, 6), nnz=1, comm=comm)
+    f = K.createVecRight()
+    f.set(4.0)
+    K.setDiagonal(f)
+    K.assemble()
+    with FractionalSolver.from_matrices(K, None, 0.5) as solver:
+        K.destroy()
+        np.testing.assert_allclose(from_petsc(solver.solve(f, f)), 2, rtol=1e-8)
+        f.destroy()
+        if updates:
+            with pytest.raises(ArgumentError, match="K has been destroyed"):
+                solver.update()
+    comm.Free()
+
+
 def test_operators_that_are_not_symmetric(build):
     p = standard()
     w, phi = cases.arguments(p.V)
@@ -166,7 +241,17 @@ def test_operators_that_are_indefinite_or_singular(build, options):
             build(a, 0.5, bcs=bcs, petsc_options=options)
 
 
-@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}], ids=["cholesky", "lu"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        None,
+        {"pc_type": "lu"},
+        {"ksp_type": "gmres", "pc_type": "lu"},
+        {"ksp_type": "cg", "pc_type": "lu"},
+        {"ksp_type": "cg", "pc_type": "bjacobi"},
+    ],
+    ids=str,
+)
 def test_one_negative_eigenvalue_far_from_zero(options):
     K = np.diag(np.geomspace(1, 1e6, 200))
     K[150, 151] = K[151, 150] = 2 * K[151, 151]

@@ -1,17 +1,22 @@
 """Each PETSc option is obeyed, overridden safely, or refused by name."""
 
+import re
+
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver, Minimax, SolveError
-from dolfinx_fracpow.shifted import memory, mumps
+from dolfinx_fracpow.shifted import memory, mumps, options
 from dolfinx_fracpow.shifted.inner_solver import InnerSolver
 from helpers import (
     COMM,
+    ROOT,
     assert_meets,
     form,
+    output_of,
     petsc_matrix,
     standard,
     standard_solver,
@@ -45,7 +50,6 @@ UNSAFE_IN_ITERATIONS = [
     {"pc_type": "jacobi", "ksp_norm_type": "none", "ksp_pc_side": "right"},
     {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_in_place": True},
     {"pc_factor_shift_type": "nonzero", "pc_factor_shift_amount": 0.1},
-    {"cg_ksp_diagonal_scale": True, "cg_ksp_atol": 1.0, "cg_ksp_constant_null_space": True},
 ]
 
 
@@ -67,13 +71,26 @@ def given(request):
         del database[key]
 
 
-@pytest.mark.parametrize("choice", UNSAFE + UNSAFE_IN_ITERATIONS, ids=str)
-def test_options_that_would_spoil_a_solve_do_not(choice, given):
-    p, keywords = standard(), given(choice)
+def check_solve(**keywords):
+    p = standard()
+    with standard_solver(scheme=Minimax(), **keywords) as solver:
+        assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
+
+
+@pytest.mark.parametrize("choice", UNSAFE, ids=str)
+def test_options_that_would_spoil_a_factor_do_not(choice, strategy):
+    check_solve(strategy=strategy, petsc_options=choice)
+
+
+@pytest.mark.parametrize("choice", UNSAFE_IN_ITERATIONS, ids=str)
+def test_options_that_would_spoil_an_iteration_do_not(choice):
+    check_solve(petsc_options=choice)
+
+
+def test_nor_from_the_database_which_stays_as_it_was(given, strategy):
+    keywords = given({"KSP_Diagonal_Scale": None, "ksp_reuse_preconditioner": 1, "ksp_atol": 9})
     before = PETSc.Options().getAll()
-    for strategy in ("recurrence", "krylov"):
-        with standard_solver(strategy=strategy, scheme=Minimax(), **keywords) as solver:
-            assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
+    check_solve(strategy=strategy, **keywords)
     assert PETSc.Options().getAll() == before
 
 
@@ -104,6 +121,28 @@ def test_options_that_are_refused_by_name(choice, given):
         standard_solver(**given(choice))
 
 
+def test_a_matrix_type_that_is_meant_for_other_matrices():
+    with options.inserted("", {"mat_type": "sbaij"}):
+        check_solve()
+
+
+def test_the_solve_with_M_may_be_watched(given, tmp_path):
+    log = COMM.bcast(tmp_path / "view.txt")
+    with standard_solver(**given({"mass_ksp_view": f":{log}"})) as solver:
+        solver.solve(1)
+    COMM.barrier()
+    assert "chebyshev" in log.read_text()
+
+
+@pytest.mark.serial
+def test_the_manuals_way_to_the_command_line(tmp_path):
+    page = (ROOT / "docs/petsc_options.md").read_text()
+    program = tmp_path / "program.py"
+    program.write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    flags = re.search(r"python program.py (.*)", page)[1].split()
+    assert "Linear fracpow_ solve converged" in output_of(program, *flags)
+
+
 def chain_solver(n, choice):
     mat = petsc_matrix(2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))
     ones = np.ones(mat.getLocalSize()[0], PETSc.ScalarType)
@@ -125,6 +164,20 @@ def test_the_cg_round_a_lone_preconditioner_obeys_its_options(tmp_path):
     solver.destroy()
     COMM.barrier()
     assert "iterations 50" in log.read_text()
+
+
+def test_the_cg_that_the_package_chooses_follows_the_same_rules(given, tmp_path):
+    log = COMM.bcast(tmp_path / "reasons.txt")
+    unsafe = {"cg_ksp_diagonal_scale": True, "cg_ksp_atol": 1e3, "cg_ksp_constant_null_space": True}
+    V = fem.functionspace(mesh.create_unit_cube(COMM, 14, 14, 14), ("Lagrange", 1))
+    keywords = given(unsafe | {"cg_ksp_converged_reason": f":{log}"})
+    a, x = form(V, 1.0, 4.0), ufl.SpatialCoordinate(V.mesh)[0]
+    with FractionalSolver(a, 0.5, **keywords) as solver:
+        u = solver.solve(x)
+    with FractionalSolver(a, 0.5, petsc_options={"pc_type": "cholesky"}) as solver:
+        np.testing.assert_allclose(values(u), values(solver.solve(x)), rtol=1e-6)
+    COMM.barrier()
+    assert "cg_ solve converged" in log.read_text()
 
 
 def test_a_loose_solve_leaves_the_tolerance_of_later_ones():
