@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
@@ -20,6 +21,17 @@ def same_space(first: Any, second: fem.FunctionSpace) -> bool:
         and first.ufl_element() == second.ufl_element()
         and np.array_equal(first.dofmap.list, second.dofmap.list)
     )
+
+
+def domains_of(source: Any) -> list[ufl.Mesh]:
+    """Return the meshes in an expression or a form, once each, those of its constants included."""
+    found, expressions = [], [source]
+    if isinstance(source, ufl.Form):
+        found, expressions = [*source.ufl_domains()], [i.integrand() for i in source.integrals()]
+    for expression in expressions:
+        found += extract_domains(expression)
+        found += [constant.ufl_domain() for constant in extract_constants(expression)]
+    return list(dict.fromkeys(found))
 
 
 def _require_scalar_type(dtype: Any, subject: str) -> None:
@@ -42,7 +54,7 @@ def double_precision(mesh: Any) -> None:
 
 def number_types(form: ufl.Form, name: str) -> None:
     """Raise unless a form's meshes, functions and constants have the number types of PETSc."""
-    for domain in extract_domains(form):
+    for domain in domains_of(form):
         double_precision(domain.ufl_cargo())
     for parameter in (*form.coefficients(), *form.constants()):
         _require_scalar_type(parameter.dtype, f"A {type(parameter).__name__} in {name}")

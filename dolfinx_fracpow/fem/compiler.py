@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
-from ufl.domain import extract_domains
 
 from ..errors import ArgumentError, FracpowError
 from ..linalg.parallel import Array, agreement, total
@@ -97,7 +96,7 @@ class Compiler:
                 f"It has no facet integrals, such as a Robin term, on {cell}s. Leave them out, or "
                 "use tetrahedra or hexahedra."
             )
-        if len(extract_domains(form)) == 1:
+        if len(checks.domains_of(form)) == 1:
             return "Check the form, and any form_compiler_options and jit_options."
         if not self.entity_maps:
             return "It draws on a second mesh, so pass entity_maps."

@@ -12,9 +12,9 @@ from ufl.algorithms import extract_arguments
 from ..errors import ArgumentError
 from ..linalg.load import Load, owned_entries
 from ..linalg.parallel import Array, agreement, everywhere, require_same
-from .checks import function_in, same_space
+from .checks import domains_of, function_in, same_space
 from .compiler import Compiled, Compiler
-from .traces import ANOTHER_MESH, Copy, bulk_domains, domains_of, with_traces
+from .traces import ANOTHER_MESH, Copy, bulk_domains, with_traces
 
 _REMEMBERED_FORMS = 8
 _COMPLEX_DATA = "f is complex but PETSc is real; solve for its two parts in turn."

@@ -13,14 +13,15 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, create_mesh, entities_to_geometry
+from dolfinx.mesh import Mesh, create_mesh
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
-from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
 from ..linalg.parallel import Array, agreement, require_same
+from .checks import domains_of
 from .facets import INTERIOR, Facets, dS_domains
+from .geometry import nodes_of
 
 
 def _needs_ghosts(name: str, reason: str) -> ArgumentError:
@@ -32,8 +33,7 @@ def _needs_ghosts(name: str, reason: str) -> ArgumentError:
 
 
 def _nodes(mesh: Mesh, cells: Array) -> Array:
-    mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim)
-    return np.asarray(entities_to_geometry(mesh, mesh.topology.dim, cells.astype(np.int32)))
+    return nodes_of(mesh, mesh.topology.dim, cells.astype(np.int32))
 
 
 def _cell_dofs(V: fem.FunctionSpace, cells: Array) -> Array:
@@ -140,7 +140,7 @@ class Seams:
                 self._create(form, pairs.domains(seams, name))
 
     def _refuse_unsupported(self, form: ufl.Form, name: str) -> None:
-        if len(extract_domains(form)) > 1:
+        if len(domains_of(form)) > 1:
             raise _needs_ghosts(name, "it draws on a second mesh")
         spaces = self._spaces + [function.function_space for function in form.coefficients()]
         if any(V.element.needs_dof_transformations for V in spaces):

@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, entities_to_geometry
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.differentiation import Derivative
@@ -14,7 +14,9 @@ from ufl.domain import extract_domains
 
 from ..errors import ArgumentError
 from ..linalg.parallel import Array, agreement, everywhere
+from .checks import domains_of
 from .facets import Facets
+from .geometry import nodes_of
 
 ANOTHER_MESH = "f lives on another mesh than the form; interpolate it onto the form's mesh"
 
@@ -22,10 +24,9 @@ ANOTHER_MESH = "f lives on another mesh than the form; interpolate it onto the f
 def _owned_entities(mesh: Mesh, dim: int) -> tuple[Array, Array]:
     """Return the sorted input numbers of the nodes of this rank's entities, and their midpoints."""
     topology = mesh.topology
-    topology.create_connectivity(dim, topology.dim)
     topology.create_connectivity(topology.dim, dim)
     owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
-    nodes = entities_to_geometry(mesh, dim, owned)
+    nodes = nodes_of(mesh, dim, owned)
     numbers = np.asarray(mesh.geometry.input_global_indices)[nodes]
     return np.sort(numbers, axis=1), mesh.geometry.x[nodes].mean(axis=1)
 
@@ -99,11 +100,6 @@ class SharedConstant:
 
 
 Copy: TypeAlias = Trace | SharedConstant
-
-
-def domains_of(f: Any) -> list[ufl.Mesh]:
-    """Return the meshes in an expression or a form, those of its constants included."""
-    return [*extract_domains(f), *(constant.ufl_domain() for constant in extract_constants(f))]
 
 
 def bulk_domains(f: Any, mesh: Mesh) -> list[ufl.Mesh]:
