@@ -21,7 +21,7 @@ from .problem import FractionalProblem
 from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GRM",

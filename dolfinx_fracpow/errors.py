@@ -10,7 +10,7 @@ class ArgumentError(FracpowError, ValueError):
 
 
 class OperatorError(ArgumentError):
-    """The operator or the mass matrix is not real, symmetric and positive definite."""
+    """The operator or the mass matrix is not definite, or lacks a symmetry that was assumed."""
 
 
 class SolveError(FracpowError, RuntimeError):
@@ -22,4 +22,4 @@ class FracpowWarning(UserWarning):
 
 
 class AccuracyWarning(FracpowWarning):
-    """Round-off may put the result further from the exact one than ``rtol``."""
+    """The result may be further from the exact one than the tolerance allows."""

@@ -41,7 +41,8 @@ def _gauss_shifts(alpha: float, kappa: float, n: int) -> Reals:
     values, _, _, scaling, _, status = dgejsv((basis * np.sqrt(nodes)).T, joba=2, jobu=3, jobv=3)
     if status != 0:
         raise SolveError("The SVD for Minimax's shifts did not converge; use scheme=GRM().")
-    return np.sort(values * scaling[0] / scaling[1]) ** 2
+    # Falling, so that a recurrence that holds one factor at a time ends on the most useful one.
+    return np.sort(values * scaling[0] / scaling[1])[::-1] ** 2
 
 
 def with_poles(alpha: float, lower: float, upper: float, n: int) -> RationalFunction:

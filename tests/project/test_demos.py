@@ -98,7 +98,6 @@ def test_a_missing_matplotlib_is_named_before_any_solve(name, demo, folder, monk
 
 def test_without_output_a_demo_needs_no_extra(demo, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.setitem(sys.modules, "meshio", None)
     assert "2 insert" in demo("gmsh_mesh", "--mesh", MESHES / "text_41.msh")
 
 

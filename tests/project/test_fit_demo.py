@@ -14,4 +14,4 @@ def test_the_derivative_and_the_picture(demo, folder):
 def test_the_coefficient_and_alpha_are_recovered(demo):
     output = demo("fit_alpha", "--cells", 12, "--alpha", 0.8, "--noise", 0.01, "--iterations", 30)
     assert rows(output, "fitted α").item() == pytest.approx(0.8, abs=1e-2)
-    assert rows(output, "relative error of a").item() < 0.15
+    assert rows(output, "relative error of a").item() < 0.1

@@ -97,6 +97,7 @@ def test_other_tolerances_and_extreme_exponents(alpha, rtol):
         {"petsc_options": JACOBI},
         {"strategy": "krylov"},
         {"strategy": "recurrence"},
+        {"strategy": "recurrence", "scheme": Minimax()},
         {"strategy": "recurrence", "scheme": Minimax(), "factor_memory": 1e9},
     ],
     ids=str,
