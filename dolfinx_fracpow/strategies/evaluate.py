@@ -9,8 +9,8 @@ import numpy as np
 
 from ..accuracy import budget
 from ..accuracy.limit import limit_at_zero
+from ..accuracy.load_parts import normalise, null_components, outside_null_space
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import normalise, null_components, outside_null_space
 from ..accuracy.rounding import against_exact
 from ..accuracy.sampling import RESOLUTION, Features, find_features
 from ..errors import ArgumentError, SolveError

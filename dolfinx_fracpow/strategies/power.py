@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..accuracy import budget
+from ..accuracy.load_parts import normalise, outside_null_space
 from ..accuracy.outcome import Outcome
-from ..accuracy.round_off import normalise, outside_null_space
 from ..accuracy.rounding import against_exact
 from ..accuracy.sources import Source, carried, drift, of_fraction
 from ..errors import ArgumentError

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ...accuracy import budget
-from ...accuracy.round_off import noise, normalise, outside_null_space
+from ...accuracy.load_parts import normalise, outside_null_space
 from ...linalg.parallel import EPS, Array
 from ...rational.function import Reals
 from ...spectrum.operator import Operator
@@ -52,7 +52,7 @@ class Modes:
         self.has_null_space = bool(len(pencil.null_vectors))
         self.load_size = scale * float(pencil.load_size(projected[0]))
         self.tolerance, self.excess, self.inner_excess = 0.0, math.inf, 0.0
-        self._loads, self._scale = loads, scale
+        self._scale = scale
         self._projected = projected
         self._start: Array | None = None
 
@@ -127,8 +127,11 @@ class Modes:
 
         at_ritz = weighted(self.values) * self.shares
         slope = size(weighted(self.values * (1 + 1e-6)) * self.shares - at_ritz) / 1e-6
-        ends = (spectrum.lowest, spectrum.upper)
-        of_load = noise(self._operator.pencil, ends, gain, self._loads)[0] / self._length
+        assert self._start is not None
+        # A space that closed early had no chance to meet the other eigenvectors.
+        lam = self._grid[::10] if self.space.is_invariant else self.values
+        noise = self._operator.rounding.load_noise(self._start + self.null_part / self._scale)
+        of_load = gain(np.append(lam, self.values)).max() * noise / self._length
         of_matrices = slope * (spectrum.round_off + self._ritz_round_off)
         return float(of_load + of_matrices) / max(size(at_ritz), _SMALLEST)
 

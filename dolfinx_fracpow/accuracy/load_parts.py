@@ -1,14 +1,17 @@
-"""Loads made ready for a function of A, and the noise that their rounding leaves."""
+"""Loads made ready for a function of A: scaled, and split by the null space."""
 
 import math
 
 import numpy as np
 
 from ..errors import ArgumentError
-from ..linalg.parallel import EPS, Array, components, everywhere, inner, largest
+from ..linalg.parallel import EPS, Array, components, everywhere, largest
 from ..linalg.pencil import Pencil
-from ..rational.function import Reals, ScalarFunction, log_grid
+from ..rational.function import Reals
 from .rounding import LOAD_ROUNDINGS
+
+# What projecting a load that lies in the null space leaves of it.
+_ALL_NOISE = 50 * EPS
 
 
 def normalise(pencil: Pencil, loads: Array) -> tuple[Array, Reals]:
@@ -23,7 +26,7 @@ def normalise(pencil: Pencil, loads: Array) -> tuple[Array, Reals]:
 def outside_null_space(pencil: Pencil, loads: Array) -> tuple[Array, Array]:
     """Return the loads less their part in the null space, and which have more than noise left."""
     projected = pencil.project_load(pencil.project_load(loads))
-    remains = pencil.load_size(projected) > 50 * EPS * pencil.load_size(loads)
+    remains = pencil.load_size(projected) > _ALL_NOISE * pencil.load_size(loads)
     return projected, remains & (pencil.rank > 0)
 
 
@@ -38,18 +41,3 @@ def null_components(pencil: Pencil, load: Array) -> tuple[Array, float]:
     found = components(pencil.comm, null, load)
     errors = LOAD_ROUNDINGS * EPS * components(pencil.comm, np.abs(null), np.abs(load))
     return np.where(np.abs(found) > errors / 2, found, 0), float(np.linalg.norm(errors))
-
-
-def noise(
-    pencil: Pencil, ends: tuple[float, float], function: ScalarFunction, loads: Array
-) -> Reals:
-    """Estimate the norm of g(A) times the rounding errors in the entries of each load.
-
-    The error in one entry excites only eigenvalues up to about K_ii/M_ii.
-    """
-    grid = log_grid(*ends, 50)
-    gains = np.maximum.accumulate(np.abs(function(grid)))
-    if gains[-1] > gains[0]:
-        local = np.interp(2 * pencil.K_diagonal / pencil.M_diagonal, grid, gains / gains[-1])
-        loads = loads * local
-    return 4 * EPS * gains[-1] * np.sqrt(inner(pencil.comm, loads, loads / pencil.M_diagonal))
