@@ -40,8 +40,6 @@ KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2
 NEGLIGIBLE = 0.15
 # Of rtol, relative to g itself, the height of a feature that a Krylov space's grid may step over.
 UNSEEN_FEATURES = 0.02
-# Of rtol, the round-off that is not worth a sharper estimate or a more stable method.
-NEGLIGIBLE = 0.05
 # Of rtol, the estimated error at which Newton's method stops, and what a linear problem's one KSP
 # solve aims at: its norm is only close to the mass norm, and a miss costs a second step.
 NEWTON, NEWTON_LINEAR_AIM = 0.5, 0.1

@@ -89,6 +89,9 @@ class Certifier:
         pencil = self._pencil
         energy = inner(pencil.comm, x, pencil.K @ x)
         if not energy > 50 * EPS * inner(pencil.comm, x, pencil.K_diagonal * x):
+            if not pencil.norm(pencil.project(x)) > pencil.norm(x) / 2:
+                # CG has run out of directions, and this is the noise of its projections.
+                raise _GivenUp
             raise OperatorError(NOT_DEFINITE)
         return float(energy / pencil.norm(x) ** 2)
 

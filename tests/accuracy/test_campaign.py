@@ -34,6 +34,12 @@ def test_a_quick_slice(family):
     assert_clean([10 * problem + trial for problem in range(4) for trial in range(4)], [family])
 
 
+def test_graphs_that_once_failed():
+    """Units that make CG's residual jump; a second basis that spreads round-off; a rank of one."""
+    # Choosing among several families takes one random number, as it does in the campaign.
+    assert_clean([335, 4024, 6469], [graph, graph])
+
+
 @pytest.mark.slow
 @pytest.mark.serial
 def test_the_command():
