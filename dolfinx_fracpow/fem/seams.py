@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
 from ..errors import ArgumentError
@@ -40,6 +41,11 @@ def _cell_dofs(V: fem.FunctionSpace, cells: Array) -> Array:
     """Return the positions of each cell's values in a function's array."""
     dofs, size = V.dofmap.list[cells], V.dofmap.bs
     return np.asarray(np.repeat(dofs, size, axis=1) * size + np.tile(range(size), dofs.shape[1]))
+
+
+def _send(comm: MPI.Comm, rows: Array, destinations: Array) -> Array:
+    """Send each row to a rank, and return those that come here."""
+    return np.concatenate(comm.alltoall([rows[destinations == rank] for rank in range(comm.size)]))
 
 
 class _Pairs:
@@ -77,8 +83,7 @@ class _Pairs:
 
     def collect(self, rows: Array) -> Array:
         """Turn a row for each of the cells ``sent`` into one for each of ``cells``. Collective."""
-        parts = [rows[self._destinations == rank] for rank in range(self.comm.size)]
-        return np.concatenate(self.comm.alltoall(parts))
+        return _send(self.comm, rows, self._destinations)
 
     def follow_geometry(self) -> None:
         """Copy the coordinates again, since the mesh may have moved. Collective."""
@@ -198,10 +203,12 @@ class Seams:
             local = fem.assemble_matrix(self._form).to_scipy().tocoo()
             rows, columns = self._indices[0][local.row], self._indices[1][local.col]
             values = local.data
-        extra = PETSc.Mat().create(mat.comm)
-        extra.setSizes(mat.getSizes())
-        extra.setType("aij")
-        extra.setPreallocationCOO(rows, columns)
-        extra.setValuesCOO(values.astype(PETSc.ScalarType))
+        comm, (start, end) = self._pairs.comm, mat.getOwnershipRange()
+        owners = np.searchsorted(mat.getOwnershipRanges(), rows, side="right") - 1
+        rows, columns, values = (_send(comm, part, owners) for part in (rows, columns, values))
+        own = csr_array((values, (rows - start, columns)), (end - start, mat.getSize()[1]))
+        indices = (part.astype(PETSc.IntType) for part in (own.indptr, own.indices))
+        csr = (*indices, own.data.astype(PETSc.ScalarType))
+        extra = PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
         mat.axpy(1.0, extra, PETSc.Mat.Structure.DIFFERENT)
         extra.destroy()
