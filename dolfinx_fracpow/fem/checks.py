@@ -60,6 +60,14 @@ def number_types(form: ufl.Form, name: str) -> None:
         _require_scalar_type(parameter.dtype, f"A {type(parameter).__name__} in {name}")
 
 
+def one_mesh(form: ufl.Form, name: str) -> None:
+    """Raise if a function is on a second mesh, which DOLFINx 0.9 finds out only in assembly."""
+    home = form.ufl_domains()[0].ufl_cargo()
+    for function in (*form.arguments(), *form.coefficients()):
+        if function.ufl_function_space().ufl_domain().ufl_cargo() is not home:
+            raise ArgumentError(f"A function in {name} is on a second mesh; pass entity_maps.")
+
+
 def space_of(form: Any, name: str) -> fem.FunctionSpace:
     """Return the one space of a bilinear form's test and trial functions."""
     if not isinstance(form, ufl.Form):

@@ -63,6 +63,8 @@ class Compiler:
         with agreement(comm), self._explained(form, name):
             checks.number_types(form, name)
             _check_on_this_rank(form)
+            if not self.entity_maps:
+                checks.one_mesh(form, name)
         with agreement(comm), self._explained(form, name):
             form, facets, seams = with_true_facets(form)
             compiled = fem.form(
