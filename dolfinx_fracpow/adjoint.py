@@ -20,7 +20,7 @@ try:
     import pyadjoint
 except ImportError as error:
     raise ImportError(
-        "dolfinx_fracpow.adjoint needs dolfinx-adjoint; see docs/derivatives.md for how to "
+        "dolfinx_fracpow.adjoint needs dolfinx-adjoint; see docs/install.md for how to "
         "install it. FractionalSolver.gradient works without it."
     ) from error
 

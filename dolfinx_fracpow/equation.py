@@ -3,22 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from . import validation
 from .errors import ArgumentError, FracpowError
 from .fem.form_discretisation import FormDiscretisation
+from .fem.parameters import number_in
 from .fem.residual import Residual
 from .fem.types import Constant, Form, Function
 from .linalg.parallel import Array, agreement, everywhere, require_same
 from .solver import FractionalSolver
-
-
-def number_in(value: Any) -> Any:
-    """Return the value of a real scalar ``Constant``, and anything else as it is."""
-    if isinstance(value, Constant) and value.value.shape == ():
-        return value.value.item() if value.value.imag else value.value.real.item()
-    return value
 
 
 class Equation:

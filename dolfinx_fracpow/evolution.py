@@ -7,8 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from . import validation
-from .equation import Equation, alive, number_in
+from .equation import Equation, alive
 from .errors import ArgumentError, FracpowError, SolveError
+from .fem.parameters import number_in
 from .fem.types import Constant, Form, Function
 from .lifetime import Destroyable
 from .linalg.parallel import agreement, require_same

@@ -13,6 +13,7 @@ from .assembled import FAILED_UPDATE, AssembledProblem
 from .errors import ArgumentError, FracpowError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
+from .fem.parameters import number_in
 from .fem.types import (
     Constant,
     Constraints,
@@ -102,7 +103,7 @@ class FractionalPC(OperatorHolder):
         with agreement(comm):
             terms = {
                 validation.real("An exponent of FractionalPC", exponent, -1, 1): validation.real(
-                    "A weight of FractionalPC", _number(weight), 0
+                    "A weight of FractionalPC", number_in(weight), 0
                 )
                 for exponent, weight in (
                     weights.items() if isinstance(weights, dict) else [(weights, 1)]
@@ -188,12 +189,6 @@ class FractionalPC(OperatorHolder):
             del _registered[name]
         self._inverse = None
         super().destroy()
-
-
-def _number(weight: Any) -> Any:
-    """Return the value of a scalar ``Constant``, and anything else as it is."""
-    value: Any = getattr(weight, "value", None)
-    return value.real.item() if getattr(value, "shape", None) == () and not value.imag else weight
 
 
 class PCContext:

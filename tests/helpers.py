@@ -1,6 +1,7 @@
 """Small problems and checks that many tests share."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -113,6 +114,13 @@ def as_array(V, operation):
         operation(x, y)
         columns.append(gather(V, y.array_r).real)
     return np.array(columns).T
+
+
+def recipe(title):
+    """The code of one recipe in the manual, after the set-up that they share."""
+    set_up, *sections = (ROOT / "docs" / "recipes.md").read_text().split("\n## ")
+    (section,) = [section for section in sections if section.startswith(title)]
+    return "\n".join(re.findall(r"^```py\w*\n(.*?)^```", set_up + section, re.DOTALL | re.M))
 
 
 def run(*arguments, ranks=1, seconds=240, cwd=ROOT):

@@ -39,3 +39,10 @@ def fingerprint(*forms: ufl.Form) -> tuple[int, ...]:
     """Return checksums that change with this rank's values of the forms' parameters."""
     arrays = (np.ascontiguousarray(values_of(parameter)) for parameter in parameters_of(*forms))
     return tuple(zlib.crc32(array.data) for array in arrays)
+
+
+def number_in(value: Any) -> Any:
+    """Return the value of a real scalar ``Constant``, and anything else as it is."""
+    if isinstance(value, fem.Constant) and value.value.shape == ():
+        return value.value.item() if value.value.imag else value.value.real.item()
+    return value

@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import re
 import sys
 from types import SimpleNamespace
 
@@ -14,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_fracpow import ArgumentError, FracpowError, FractionalSolver, Load
-from helpers import COMM, ROOT, constant, form, rough, square_space
+from helpers import COMM, constant, form, recipe, rough, square_space
 from reference import values
 
 IS_REQUIRED = os.environ.get("FRACPOW_REQUIRE_ADJOINT") == "1"
@@ -170,6 +169,6 @@ def test_a_missing_package_is_named(monkeypatch):
 
 @pytest.mark.slow
 def test_the_manual():
-    page, names = (ROOT / "docs/derivatives.md").read_text(), {}
-    exec("\n".join(re.findall(r"^```py\w*\n(.*?)^```", page, re.DOTALL | re.M)), names)
+    names = {}
+    exec(recipe("A gradient"), names)
     assert np.abs(values(names["best"])).max() > 0

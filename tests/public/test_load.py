@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import assemble_vector
 from petsc4py import PETSc
 
 from dolfinx_fracpow import ArgumentError, FractionalSolver, Load
-from helpers import (
+from helpers import recipe, (
     COMM,
     IS_COMPLEX,
     ROOT,
@@ -103,7 +103,7 @@ def test_loads_that_do_not_fit():
 @pytest.mark.parametrize("point", [(0.3, 0.41, 0), (0.5, 0.5, 0)], ids=["in a cell", "at a vertex"])
 def test_the_manuals_point_source_converges_to_the_eigenfunction_series(point):
     manual = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/loads.md").read_text(), re.S)[1], manual)
+    exec(recipe("A point source"), manual)
     alpha, k = 0.75, np.pi * np.arange(1, 1501)
     # The last factor tapers the series, whose partial sums converge slowly.
     x_part, y_part = (2 * np.sin(k * c) * np.exp(-36 * (k / k[-1]) ** 8) for c in point[:2])
