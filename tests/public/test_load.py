@@ -1,7 +1,5 @@
 """Assembled loads."""
 
-import re
-
 from support.meshes import zero_on_boundary
 
 import numpy as np
@@ -12,14 +10,14 @@ from dolfinx.fem.petsc import assemble_vector
 from petsc4py import PETSc
 
 from dolfinx_fracpow import ArgumentError, FractionalSolver, Load
-from helpers import recipe, (
+from helpers import (
     COMM,
     IS_COMPLEX,
-    ROOT,
     form,
     from_petsc,
     petsc_matrix,
     petsc_vector,
+    recipe,
     square_space,
     standard,
     standard_solver,
