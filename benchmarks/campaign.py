@@ -4,12 +4,11 @@ The promise is an error within rtol, or else a warning whose estimate covers the
 failure is printed with its seed; `--first SEED --cases 1 --verbose` replays it on as many ranks.
 """
 
-import argparse
 import sys
 from collections import Counter
 
 import demo_path  # noqa: F401
-import support  # noqa: F401
+from support import cli
 
 from mpi4py import MPI
 
@@ -18,11 +17,11 @@ from random_cases.verdicts import FAILURES, MET, NEEDLESS, VERDICTS, WARNED, cas
 
 def main() -> None:
     """Run the cases, print the tally, and exit with 1 if any failed."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=1000, help="how many cases to run")
-    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser = cli.Parser(__doc__)
+    parser.add_argument("--cases", type=cli.integer(1), default=1000, help="how many cases to run")
+    parser.add_argument("--first", type=cli.integer(0), default=0, help="the seed of the first")
     parser.add_argument("--verbose", action="store_true", help="print every case")
-    arguments = parser.parse_args()
+    arguments = parser.parse()
     comm = MPI.COMM_WORLD
     tally: Counter[str] = Counter()
     for case in cases(range(arguments.first, arguments.first + arguments.cases), comm):
@@ -35,4 +34,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    cli.run(main)

@@ -62,7 +62,8 @@ class Compiler:
         comm = integration_mesh(form).comm
         with agreement(comm), self._explained(form, name):
             checks.number_types(form, name)
-            _check_on_this_rank(form)
+            if comm.size > 1:
+                _check_on_this_rank(form)
             if not self.entity_maps:
                 checks.one_mesh(form, name)
         with agreement(comm), self._explained(form, name):

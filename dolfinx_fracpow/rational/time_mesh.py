@@ -77,6 +77,9 @@ def resolve(scheme: GRM | UM, alpha: float, lower: float, upper: float, rtol: fl
     fewest = MAX_CHOSEN_STEPS * MAX_ORDER
     for m in [scheme.m] if scheme.m else range(_USUAL_ORDER, 0, -1):
         most = min(MAX_CHOSEN_STEPS, fewest // m) // _steps(scheme)
+        # Once an order has succeeded, one trial shows that another cannot do better.
+        if best is not None and not (most and meets_rtol(m, most)):
+            continue
         count = _least(lambda count, m=m: meets_rtol(m, count), most)  # type: ignore[misc]
         if count is not None:
             best = refined(m, count)

@@ -41,7 +41,8 @@ class Basis:
         weighted = self._weight(vector)
         for _ in range(2 if self.size else 0):
             overlap = components(comm, Q, weighted)
-            vector = self._pencil.project(vector - overlap @ Q)
+            part = overlap @ Q
+            vector = self._pencil.project(np.subtract(vector, part, out=part))
             weighted = self._weight(vector)
             coordinates[:-1] += overlap
         square = float(inner(comm, vector, weighted))

@@ -9,6 +9,8 @@ have norm one, so for the mean w of any of the |φ_j|²,
 An inexact solve adds its residual to the recurrence; ``inexactness`` carries each to the result.
 """
 
+import math
+
 import numpy as np
 
 from ...linalg.parallel import Array
@@ -17,6 +19,8 @@ from ...rational.function import Reals
 _WINDOWS = (3, 6, 12)
 _BETWEEN_GRID_POINTS = 1.1
 _POINTS_FOR_INEXACTNESS = 60
+# The entries of the small systems that are solved in one call.
+_AT_ONCE = 1 << 20
 
 
 class ErrorBound:
@@ -70,17 +74,17 @@ class ErrorBound:
         for window in set(windows):
             rows = np.flatnonzero(np.array(windows) == window)
             reach = np.zeros((steps, len(rows)))
-            for point in points:
+            for batch in np.array_split(points, math.ceil(relation.size * len(points) / _AT_ONCE)):
                 # The error's coordinates are a mix of the relation's columns, which only the
                 # residuals feed, and of the φ_j in the window, which ``bounds`` covers.
-                system = relation - np.diag(np.append(multipliers[:, point], 0))
-                system[-window:, -1] = self._phi[-window:, point].conj()
-                scales = np.abs(system).max(axis=0)
-                error = -coordinates[rows].T
-                error[0] += values[rows, point]
-                mix = np.linalg.solve(system / scales, error)[:-1]
-                reach = np.maximum(
-                    reach, np.abs(mix) * (perturbations[:, point] / scales[:-1])[:, None]
-                )
+                systems = np.tile(relation, (len(batch), 1, 1))
+                systems[:, range(steps), range(steps)] -= multipliers[:, batch].T
+                systems[:, -window:, -1] = self._phi[-window:, batch].conj().T
+                scales = np.abs(systems).max(axis=1, keepdims=True)
+                errors = np.tile(-coordinates[rows].T, (len(batch), 1, 1))
+                errors[:, 0] += values[rows][:, batch].T
+                mixes = np.abs(np.linalg.solve(systems / scales, errors)[:, :-1])
+                sizes = perturbations[:, batch].T / scales[:, 0, :-1]
+                reach = np.maximum(reach, (mixes * sizes[:, :, None]).max(axis=0))
             bounds[rows] = reach.sum(axis=0)
         return bounds

@@ -11,6 +11,8 @@ from ...shifted.routes import Route
 from ...spectrum.operator import Operator
 
 MAX_FACTORS = 3
+# A second factor saves a small part of a solve, which is not worth this many bytes on each rank.
+_HUGE_FACTOR = 1e9
 _MAX_POLES = 6
 # The first shift over λ_min; where that is 0, its place in the spacing; the last shift over λ_max.
 _FIRSTS, _ANCHORS, _LASTS = (1.5, 2.5, 5, 12), (1, 3, 10, 30), (0.02, 0.06, 0.15, 0.4)
@@ -90,7 +92,8 @@ def _plan(operator: Operator, count: int) -> Plan:
     prices = np.array([costs.set_up(r) + price for r, price in zip(routes, solving, strict=True)])
     if starts_at_zero:
         prices[:-1, :, 0], prices[-1, :, 0] = np.inf, solving[-1][:, 0]
-        prices[-1, :, MAX_FACTORS:] = np.inf
+        is_huge = operator.chooses_routes and costs.factor_bytes > _HUGE_FACTOR
+        prices[-1, :, 1 if is_huge else MAX_FACTORS :] = np.inf
     totals = prices.min(axis=0).sum(axis=1) + costs.krylov_steps(cycles * count)
     best = int(np.argmin(totals))
     poles = []
