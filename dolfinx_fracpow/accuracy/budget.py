@@ -31,7 +31,7 @@ KRYLOV_AFTER_PRODUCTS = 0.5
 KRYLOV_BEFORE_SOLVES, KRYLOV_AIM, SOLVES_AFTER_KRYLOV = 0.8, 0.4, 0.2
 # Of (the error allowed / the error so far), the relative residual of a solve that extends a Krylov
 # space. The residuals of some tens of steps add up, and a function's slope amplifies them.
-KRYLOV_RESIDUAL = 0.002
+KRYLOV_RESIDUAL = 0.003
 # Of the error allowed to a Krylov space, what its inexact solves may take before it is built
 # afresh, and what they then aim at.
 KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2

@@ -23,12 +23,16 @@ from .facets import EXTERIOR, INTERIOR, integration_mesh, with_true_facets
 from .seams import Seams
 
 _UFL_ERRORS = (ArityMismatch, ComplexComparisonError)
+# The signatures that have passed the check below, which costs more than loading a cached form.
+_passed: set[str] = set()
 
 
 def _check_on_this_rank(form: ufl.Form) -> None:
     """Raise UFL's errors that are no ``Exception``: DOLFINx would leave the other ranks waiting."""
     with suppress(Exception):
-        compute_form_data(form, complex_mode=np.iscomplexobj(PETSc.ScalarType(0)))
+        if (signature := form.signature()) not in _passed:
+            compute_form_data(form, complex_mode=np.iscomplexobj(PETSc.ScalarType(0)))
+            _passed.add(signature)
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,7 @@ class Compiler:
         comm = integration_mesh(form).comm
         with agreement(comm), self._explained(form, name):
             checks.number_types(form, name)
-            if comm.size > 1:
-                _check_on_this_rank(form)
+            _check_on_this_rank(form)
             if not self.entity_maps:
                 checks.one_mesh(form, name)
         with agreement(comm), self._explained(form, name):

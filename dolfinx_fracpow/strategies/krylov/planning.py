@@ -15,9 +15,9 @@ MAX_FACTORS = 3
 _HUGE_FACTOR = 1e9
 _MAX_POLES = 6
 # The first shift over λ_min; where that is 0, its place in the spacing; the last shift over λ_max.
-_FIRSTS, _ANCHORS, _LASTS = (1.5, 2.5, 5, 12), (1, 3, 10, 30), (0.02, 0.06, 0.15, 0.4)
+_FIRSTS, _ANCHORS, _LASTS = (0.6, 1, 2, 5), (1, 3, 10, 30), (0.02, 0.06, 0.15, 0.3)
 # The share of the predicted steps that model spectra needed. Loads have less weight high up.
-_AT_THE_LOW_END, _AT_THE_HIGH_END = 0.72, 0.58
+_AT_THE_LOW_END, _AT_THE_HIGH_END = 0.9, 0.5
 # The digits that the last inner solve needs; each earlier one needs those still missing, too.
 _LEAST_DIGITS = 3
 # CG gives way to a factor once a solve costs this many times what it would with one, the factor's
