@@ -17,6 +17,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    # The runs on several ranks come last, when every form has been compiled.
+    items.sort(key=lambda item: item.path.name == "test_parallel.py")
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
