@@ -16,6 +16,8 @@ from .rounding import Rounding
 
 _COLUMNS_AT_ONCE = 1 << 14
 _SMALLEST = 1e-300
+# Of a worst case in which all errors agree, what clustered spectra have shown.
+_TURN = 0.25
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,19 @@ def projection_round_off(
     norms = row_norms(values[:, :count] * shares * later[:count])
     with np.errstate(over="ignore"):
         return np.minimum(sizes / np.maximum(norms, _SMALLEST), 1e100) + rounding.of_mass, gains
+
+
+def from_solves(ritz: Reals, shares: Reals, values: Array, couplings: Reals) -> Reals:
+    """Return the relative error that rounding in the solves may leave, for each row of g's values.
+
+    A solve turns a Ritz vector by about as much as rounding moves its value. If it turns into an
+    eigenvector that the space lacks, as in a cluster, that part of f is taken for a higher one.
+    """
+    turns = _TURN * couplings.diagonal() / ritz
+    above = np.maximum.accumulate(np.abs(values)[:, ::-1], axis=1)[:, ::-1]
+    sizes = row_norms((above - np.abs(values)) * turns * shares)
+    with np.errstate(over="ignore"):
+        return np.asarray(sizes / np.maximum(row_norms(values * shares), _SMALLEST))
 
 
 def _matrix_errors(

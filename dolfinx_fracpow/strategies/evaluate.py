@@ -86,14 +86,6 @@ def _sharpen_if_steep(
             operator.sharpen()
 
 
-def _features(g: ScalarFunction, operator: Operator, is_smooth: bool) -> Features:
-    lower, upper = operator.spectrum.lower, operator.spectrum.upper
-    if not is_smooth:
-        return find_features(g, lower, upper, operator.settings.rtol)
-    g(np.geomspace(lower, upper, 100))
-    return Features(np.empty(0))
-
-
 def _at_zero(g: UserFunction, operator: Operator, dtype: np.dtype) -> tuple[complex, float]:
     """Return what the null space is multiplied by, and the uncertainty of that."""
     (value,) = _values(g, np.zeros(1), dtype)
@@ -120,20 +112,18 @@ def _in_a_krylov_space(
         raise SolveError(_TOO_ROUGH.format(places[0])) from error
 
 
-def evaluate(
-    operator: Operator, functions: Sequence[UserFunction], load: Array, is_smooth: bool = False
-) -> Outcome:
+def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array) -> Outcome:
     """Return g(A) M⁻¹ b for each g.
 
     The null space takes g(0); its limit from the right if that is NaN; and 0 if it is infinite.
-    ``is_smooth`` vouches that no g has narrow features, and saves the search for them.
     """
     pencil = operator.pencil
     _sharpen_if_steep(operator, functions, load.dtype)
     checked = [_finite(g, operator, load.dtype) for g in functions]
     limits: list[tuple[complex, float]] = [(0.0, 0.0)] * len(functions)
     with agreement(pencil.comm):
-        features = [_features(g, operator, is_smooth) for g in checked if pencil.rank]
+        ends, rtol = (operator.spectrum.lower, operator.spectrum.upper), operator.settings.rtol
+        features = [find_features(g, *ends, rtol) for g in checked if pencil.rank]
         if len(pencil.null_vectors):
             limits = [_at_zero(g, operator, load.dtype) for g in functions]
     at_zero, uncertainties = map(np.array, zip(*limits, strict=True))

@@ -40,6 +40,12 @@ def test_graphs_that_once_failed():
     assert_clean([335, 4024, 6469], [graph, graph])
 
 
+def test_a_growing_function_on_clusters_that_once_failed():
+    (case,) = verdicts.cases([1619], COMM)
+    assert "clusters spectrum" in case.trial.description
+    assert case.verdict not in verdicts.FAILURES
+
+
 @pytest.mark.slow
 @pytest.mark.serial
 def test_the_command():

@@ -12,7 +12,6 @@ from dolfinx import fem
 from dolfinx_fracpow import AccuracyWarning, FractionalSolver, SolveError
 from dolfinx_fracpow.accuracy.limit import limit_at_zero
 from dolfinx_fracpow.accuracy.sampling import find_features
-from dolfinx_fracpow.strategies.evaluate import evaluate
 from dolfinx_fracpow.strategies.krylov import iteration
 from helpers import assert_meets, form, rough, square_space, standard, standard_solver
 from reference import Dense, values
@@ -75,19 +74,6 @@ def test_a_smooth_function_adds_few_points(rtol):
         found = find_features(g, 15.0, 1e7, rtol)
         assert len(found.points) < 150
         assert found.unresolved is None
-
-
-def test_a_smooth_function_that_is_vouched_for_is_not_sampled():
-    sizes = []
-
-    def g(lam):
-        sizes.append(len(lam))
-        return np.sqrt(lam)
-
-    with standard_solver() as solver:
-        operator = solver._assembled.operator
-        evaluate(operator, [g], operator.pencil.random_vector(), is_smooth=True)
-    assert 100 < max(sizes) < 1000
 
 
 def test_what_sampling_cannot_resolve_is_named(monkeypatch):

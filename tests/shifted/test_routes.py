@@ -14,6 +14,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, MaternField, Minimax, OperatorError
 from dolfinx_fracpow.shifted import iterative, routes
+from dolfinx_fracpow.spectrum import bounds
 from forced_routes import ROUTES, forced_route
 from helpers import (
     AMG,
@@ -243,3 +244,15 @@ def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory):
             used.append("multigrid" in solver.info.routes)
     assert used[0]
     assert used[-1] == (memory == 0)
+
+
+@pytest.mark.parametrize("case", [cases.robin, cases.floating, cases.curl_curl, cases.one_free_dof])
+def test_the_hurried_bound_of_a_large_factor(case, monkeypatch):
+    monkeypatch.setattr(bounds, "_DEAR_SOLVES", 0)
+    a, keywords = case()
+    dense = Dense(a, keywords.get("bcs", ()), None, cases.nullity(keywords))
+    f = rough(dense.V)
+    for alpha in (-1.5, 0.5, 1.5, 4.5):
+        with FractionalSolver(a, alpha, strategy="krylov", **keywords) as solver:
+            assert_meets(solver, dense.error(solver.solve(f), dense.power(alpha, f)))
+        assert dense.eigenvalues[0] / 4 < solver.info.spectrum[0] < dense.eigenvalues[0]

@@ -10,6 +10,7 @@ import numpy as np
 from ...accuracy import budget
 from ...accuracy.projection import (
     Projection,
+    from_solves,
     measured_couplings,
     projection_round_off,
     row_norms,
@@ -174,9 +175,14 @@ class _Iterate:
         if (energy := self.space.energy) is not None:
             self._estimate_round_off(worst_couplings(self._rounding, self._ritz))
         if np.any(self._round_off[:count] > affordable):
-            self._estimate_round_off(
-                measured_couplings(self._rounding, basis, self._vectors, energy)
+            worst = self._round_off
+            couplings = measured_couplings(self._rounding, basis, self._vectors, energy)
+            self._estimate_round_off(couplings)
+            values = (
+                self._task.at(self._ritz) * (self._ritz[0] / self._ritz) ** self._task.later_solves
             )
+            turned = from_solves(self._ritz, np.abs(self._vectors[0]), values, couplings)
+            self._round_off = np.maximum(self._round_off, np.minimum(turned, worst))
         return Result(
             (norm * self._coordinates[:count]) @ basis,
             norm * self._norms[:count],
