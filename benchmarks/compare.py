@@ -26,7 +26,7 @@ from problems import Problem, problem_name, timed, timed_in_turn, warm_up
 
 OURS = "dolfinx_fracpow"
 MOST_UNKNOWNS_FOR_M_2 = 10_000
-REPEATS = 3
+REPEATS = 2
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def main() -> None:
     """Measure, print and draw."""
     parser = cli.Parser(__doc__)
     add = parser.add_argument
-    sizes = ["64x2", "512x2", "40x3", "64x3"]
+    sizes = ["64x2", "512x2", "40x3"]
     add("--problems", type=problem_name, nargs="+", default=sizes, help="CELLSxDIMENSION")
     add("--alpha", type=cli.positive, nargs="+", default=[0.5], help="below 1")
     add("--rtol", type=cli.positive, nargs="+", default=[1e-3, 1e-8], help="the tolerances")

@@ -28,12 +28,12 @@ POISSON_SOLVERS: dict[str, dict[str, Any]] = {
     "CG, GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
     "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8},
 }
-# Past these numbers of unknowns in 2D and in 3D, a solver is several times slower than another.
+# Past these numbers of unknowns in 2D and in 3D, a solver has been seen to lose to another.
 _OUT_OF_THE_RACE = {
-    "MUMPS, AMD": (math.inf, 3e4),
-    "MUMPS, METIS": (math.inf, 1e5),
+    "MUMPS, AMD": (2e6, 3e4),
+    "MUMPS, METIS": (2e6, 1e5),
     "CG, GAMG": (math.inf, math.inf),
-    "CG, Jacobi": (1e5, math.inf),
+    "CG, Jacobi": (1e5, 2e6),
 }
 _SERIAL_NUMBERS = itertools.count()
 
@@ -76,6 +76,8 @@ class Problem:
             for name, limits in _OUT_OF_THE_RACE.items()
             if self.unknowns < limits[self.dimension - 2]
         ]
+        if len(names) == 1:
+            return names[0]
         times = timed_in_turn([partial(self.poisson, name) for name in names], repeats)
         return names[min(range(len(names)), key=lambda index: times[index][1])]
 

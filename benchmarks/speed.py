@@ -23,7 +23,7 @@ PROBLEMS = {
     "hard": ["lognormal-32x3", "stretched-32x3", "Hcurl-16x3", "elasticity-20x3", "DG-10x3"],
     "lumped": ["40x3"],
     "tolerance": ["512x2"],
-    "ranks": ["512x2", "40x3"],
+    "ranks": ["512x2"],
 }
 
 
@@ -106,7 +106,7 @@ def main() -> None:
             case "ranks":
                 two_ranks(names)
             case _:
-                against_poisson(names, 1 if part == "large" else REPEATS)
+                against_poisson(names, REPEATS if part == "default" else 1)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ SMALL = 3000
 _BACK_SOLVES, _DIGITS, _BOUNDS_SHARE = 16, 40, 0.35
 # CG must be predicted to beat a factor by this much, since it is the less sure of the two.
 _HANDICAP = 1.8
+# An earlier route needs far less memory than the next, so it is tried even if somewhat slower.
+_LEANER = 1.5
 # Of a solve with a factor, what each attempt may waste. Two stay within a third of the whole.
 _WASTE = 0.2
 # A factor that would not fit in the memory counts as this much dearer.
@@ -39,7 +41,7 @@ def _budgets(systems: ShiftedSystems) -> dict[Route, float]:
     budgets = {}
     for index, route in enumerate(routes.FOR_K):
         next_best = min((predicted[later] for later in routes.FOR_K[index + 1 :]), default=math.inf)
-        if _HANDICAP * predicted[route] < by_factor and predicted[route] < next_best:
+        if _HANDICAP * predicted[route] < by_factor and predicted[route] < _LEANER * next_best:
             most = min(_WASTE * by_factor - costs.set_up(route), 2 * _BOUNDS_SHARE * next_best)
             # An attempt that cannot finish even if the prediction holds is not worth starting.
             needed = _BOUNDS_SHARE * (predicted[route] - costs.set_up(route))

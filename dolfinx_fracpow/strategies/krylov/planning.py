@@ -112,6 +112,8 @@ def poles_for_a_run(operator: Operator, may_factor_more: bool = True) -> list[Po
     most_cost = math.inf
     if operator.chooses_routes and systems.has_room_for_a_factor:
         most_cost = _SLOW_SOLVE * (systems.costs.factor / plan.cycles + systems.costs.back_solve)
+        if systems.costs.factor_bytes > _HUGE_FACTOR:
+            most_cost *= _SLOW_SOLVE
     for pole in plan.poles:
         if pole.shift > 0:
             systems.iterative.assign(pole.shift, pole.route, most_cost)
