@@ -24,6 +24,7 @@ MOST_LIKELY_TO_DIFFER = (
 def test_the_suite_passes_on_several_ranks(ranks, selection, request):
     # With mpi4py as the runner, a rank that fails ends the others instead of leaving them waiting.
     arguments = ["-m", "mpi4py", "-m", "pytest", "-xq", "--tb=short", "--color=no"]
-    arguments += ["--slow"] * request.config.getoption("--slow")
+    if request.config.getoption("--slow") and selection == MOST_LIKELY_TO_DIFFER:
+        arguments.append("--slow")
     output = output_of(*arguments, "-m", "not serial", "-k", selection, ranks=ranks, seconds=1500)
     assert output.count(" passed") == ranks

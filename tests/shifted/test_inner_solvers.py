@@ -132,7 +132,7 @@ def test_inner_solves_that_were_too_loose_are_repeated(monkeypatch):
     shares, converge = [], iteration._converge
 
     def loose_at_first(operator, iterates, share, poles):
-        converge(operator, iterates, share if shares else 100 * share, poles)
+        converge(operator, iterates, share if shares else 1000 * share, poles)
         shares.append(share)
 
     monkeypatch.setattr(iteration, "_converge", loose_at_first)

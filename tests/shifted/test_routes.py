@@ -15,6 +15,7 @@ from dolfinx import fem, mesh
 from dolfinx_fracpow import FractionalSolver, MaternField, Minimax, OperatorError
 from dolfinx_fracpow.shifted import iterative, routes
 from dolfinx_fracpow.spectrum import bounds
+from dolfinx_fracpow.strategies.krylov import planning
 from forced_routes import ROUTES, forced_route
 from helpers import (
     AMG,
@@ -33,7 +34,9 @@ CELLS = 18
 
 
 @pytest.fixture(params=ROUTES)
-def route(request):
+def route(request, monkeypatch):
+    # On so small a problem, a pole would rightly give way to a factor.
+    monkeypatch.setattr(planning, "_SLOW_SOLVE", 1e6)
     with forced_route(request.param):
         yield request.param
 
@@ -51,8 +54,7 @@ def test_each_route_meets_rtol(route, alpha):
     with standard_solver(alpha, strategy="krylov") as solver:
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(alpha, p.f)))
     assert route in solver.info.routes
-    # A high power needs such tight solves that so small a problem gives way to a factor.
-    assert "factor" not in solver.info.routes or alpha > 1
+    assert "factor" not in solver.info.routes
     assert solver.info.iterations > solver.info.solves
     assert p.dense.eigenvalues[0] / 4 < solver.info.spectrum[0] < p.dense.eigenvalues[0]
 

@@ -52,7 +52,7 @@ def apply_polynomial(
     )
     # Rows that are never written take no memory.
     basis = np.empty((_MOST_STEPS, len(start)), start.dtype)
-    size, target, excess = 0, 2 * _LEAST_STEPS_BETWEEN_CHECKS, math.inf
+    size, target, excess = 0, 1, math.inf
     while size < _MOST_STEPS:
         previous_size, previous_excess = size, excess
         for row in basis[size:target]:
