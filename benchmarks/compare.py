@@ -140,6 +140,7 @@ def main() -> None:
     if max(flags.alpha) >= 1:
         parser.error("sinc quadrature needs --alpha below 1")
 
+    rivals.aaa(0.5, 1e-2, 1, 10)  # Its first call imports half a second of SciPy.
     results: list[Run] = []
     for name in flags.problems:
         warm_up(name)

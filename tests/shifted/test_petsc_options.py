@@ -193,7 +193,8 @@ def test_a_real_workspace_error_is_retried(raises, given, monkeypatch):
     true_report, statuses = mumps.report, []
 
     def report(pc):
-        statuses.append((result := true_report(pc)).status)
+        if result := true_report(pc):
+            statuses.append(result.status)
         return result
 
     monkeypatch.setattr(mumps, "report", report)

@@ -37,6 +37,7 @@ CELLS = 18
 def route(request, monkeypatch):
     # On so small a problem, a pole would rightly give way to a factor.
     monkeypatch.setattr(planning, "_SLOW_SOLVE", 1e6)
+    monkeypatch.setattr(iterative, "_PATIENCE", 1e6)
     with forced_route(request.param):
         yield request.param
 

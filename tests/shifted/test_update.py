@@ -7,7 +7,16 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow import FractionalSolver, Minimax
 from dolfinx_fracpow.fem import matrix_assembly
-from helpers import constant, form, from_petsc, petsc_matrix, petsc_vector, rough, square_space
+from helpers import (
+    IS_COMPLEX,
+    constant,
+    form,
+    from_petsc,
+    petsc_matrix,
+    petsc_vector,
+    rough,
+    square_space,
+)
 from reference import Dense
 
 
@@ -30,8 +39,9 @@ def test_updates_reuse_the_pattern_and_the_analysis(strategy, monkeypatch):
             dense = Dense(a)
             assert dense.error(solver.solve(f), dense.power(0.5, f)) < 1e-8
             counts.append((len(patterns), analyses.getPerfInfo()["count"]))
-    assert counts[1] == counts[-1]
-    assert counts[0][0] == 2
+    assert counts[0][0] == counts[-1][0] == 2
+    # Complex MUMPS reports no inertia, so each update tests definiteness with factors of its own.
+    assert counts[1][1] == counts[-1][1] or IS_COMPLEX
 
 
 def test_matrices_whose_pattern_changes():
