@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array, inner, largest
+from ..linalg.parallel import EPS, Array, inner
 from ..linalg.pencil import Pencil
 from . import budget
 
@@ -24,8 +24,7 @@ def eigenvalue_round_off(
         rtol: The tolerance; ``solve`` is called only if the cheap bound matters beside it.
         solve: Maps a load b to K⁻¹b, to a digit or two.
     """
-    unit = largest(pencil.comm, pencil.K_diagonal / pencil.M_diagonal)
-    round_off = EPS * unit / (lowest * mass_lower)
+    round_off = EPS * pencil.stiffness / (lowest * mass_lower)
     if round_off > min(budget.NEGLIGIBLE * rtol, NO_DIGITS_LEFT):
         round_off = min(round_off, EPS * _scaled_condition(pencil, solve))
     return round_off

@@ -32,7 +32,7 @@ class Rounding:
         lowest: An estimate of λ_min.
         upper: A bound of λ_max.
         relative: The largest relative change of an eigenvalue that rounding K can cause.
-        stiffness: The largest K_ii/M_ii.
+        stiffness: The largest K_ii/M_ii, or more if K has a skew part.
         mass_lower: A lower bound of the eigenvalues of M over its diagonal.
         solve_mass: Maps a block of loads b to M⁻¹b.
         solve: Maps a block of loads b to K⁻¹b, to a few digits.

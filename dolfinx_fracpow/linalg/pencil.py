@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -49,6 +50,7 @@ class Pencil:
     Attributes:
         K_diagonal: That of K. A zero row, which the null space must cover, has a stand-in.
         K_row_sums: A diagonal matrix that bounds |K| from above, as Gershgorin's sums do.
+        stiffness: The largest K_ii/M_ii.
         pattern: Checksums of where both have entries on this rank.
         M_diagonal: That of M.
         M_row_sums: The same bound for M.
@@ -86,26 +88,34 @@ class Pencil:
         """The dimension of the space on which A is invertible."""
         return self.size - len(self.null_vectors)
 
+    @cached_property
+    def least_shift(self) -> float:
+        """The least shift that makes a singular K safely definite in floating point."""
+        null = self.null_vectors
+        weights = inner(self.comm, null, self.K_row_sums * null) if len(null) else [0.0]
+        return 100 * EPS * float(np.max(weights))
+
     def _inspect(self) -> None:
         self.K_diagonal, self.M_diagonal = self.K.diagonal(), self.M.diagonal()
-        stiffness = self._check(self.K, self.K_diagonal, "operator")
-        mass = self._check(self.M, self.M_diagonal, "mass matrix")
-        self.K_row_sums, self.M_row_sums = stiffness.row_sums, mass.row_sums
+        of_K = self._check(self.K, self.K_diagonal, "operator")
+        of_M = self._check(self.M, self.M_diagonal, "mass matrix")
+        self.K_row_sums, self.M_row_sums = of_K.row_sums, of_M.row_sums
         if not everywhere(self.comm, self.M_diagonal > 0):
             raise OperatorError(_NOT_POSITIVE.format("mass matrix"))
         self._fill_zero_rows()
+        self.stiffness = largest(self.comm, self.K_diagonal / self.M_diagonal)
         if self.is_symmetric:
-            self._require_symmetric(self.K, stiffness, "operator", _SYMMETRIC_FALSE)
-        self._require_symmetric(self.M, mass, "mass matrix", "")
+            self._require_symmetric(self.K, of_K, "operator", _SYMMETRIC_FALSE)
+        self._require_symmetric(self.M, of_M, "mass matrix", "")
         self.same_pattern = everywhere(
             self.comm,
-            np.array_equal(stiffness.row_starts, mass.row_starts)
-            and np.array_equal(stiffness.columns, mass.columns),
+            np.array_equal(of_K.row_starts, of_M.row_starts)
+            and np.array_equal(of_K.columns, of_M.columns),
         )
-        distinct = [stiffness] if self.same_pattern else [stiffness, mass]
+        distinct = [of_K] if self.same_pattern else [of_K, of_M]
         self.pattern = [zlib.crc32(part) for e in distinct for part in (e.row_starts, e.columns)]
-        self.nonzeros = int(total(self.comm, len(stiffness.columns)))
-        self.stored_zeros = int(total(self.comm, stiffness.zeros))
+        self.nonzeros = int(total(self.comm, len(of_K.columns)))
+        self.stored_zeros = int(total(self.comm, of_K.zeros))
 
     def _check(self, matrix: Matrix, diagonal: Array, name: str) -> _Entries:
         row_starts, columns, values = matrix.mat.getValuesCSR()

@@ -15,18 +15,30 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..linalg.parallel import Array, largest
 from ..linalg.pencil import Pencil
 from .inner_solver import InnerSolver
+from .relaxation import suits_relaxation
 from .routes import Route
 
 _Numbers = TypeVar("_Numbers", float, Array)
 _CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
 _SAMPLED_ROWS = 64
 BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
-# In products: the set-up, one iteration, and what a solve does besides iterating.
-_SET_UP = {Route.JACOBI: 5, Route.INCOMPLETE: 14, Route.MULTIGRID: 180}
-_ITERATION = {Route.JACOBI: 1.1, Route.INCOMPLETE: 2.1, Route.MULTIGRID: 7}
+# In products: the set-up, and what a solve does besides iterating.
+_SET_UP = {Route.JACOBI: 5, Route.RELAXATION: 7, Route.INCOMPLETE: 14, Route.MULTIGRID: 180}
 _AROUND_A_SOLVE = 3
-# The iterations for a digit are the first number, plus the second times √(stiffness/(λ_min + σ)).
-_RATES = {Route.JACOBI: (2.0, 0.65), Route.INCOMPLETE: (0.7, 0.12), Route.MULTIGRID: (3.5, 0.0)}
+# One iteration, as products plus entries for each row: a triangular sweep waits for the row before.
+_ITERATION = {
+    Route.JACOBI: (1.1, 0),
+    Route.RELAXATION: (1.0, 13),
+    Route.INCOMPLETE: (1.75, 6),
+    Route.MULTIGRID: (7, 0),
+}
+# The iterations for a digit are a + b levels^c, where levels = √(stiffness/(λ_min + σ)).
+_RATES = {
+    Route.JACOBI: (2.0, 0.65, 1.0),
+    Route.RELAXATION: (0.2, 0.8, 0.5),
+    Route.INCOMPLETE: (0.7, 0.12, 1.0),
+    Route.MULTIGRID: (3.5, 0.0, 1.0),
+}
 
 
 def _bandwidth(K: PETSc.Mat) -> float:
@@ -58,15 +70,15 @@ class Costs:
         factor: A factorisation.
         back_solve: A solve with a factor.
         factor_bytes: The memory of a factor, on each rank.
-        stiffness: The largest K_ii/M_ii.
         levels: An estimate of √(stiffness/λ_min) from the pattern alone.
+        light_routes: The routes with little set-up that suit K, the best for K itself first.
     """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._rates = pencil, dict(_RATES)
         n, ranks = max(pencil.size, 1), pencil.comm.size
         self.product = pencil.nonzeros + 3 * n + _CALL_OVERHEAD
-        self.stiffness = largest(pencil.comm, pencil.K_diagonal / pencil.M_diagonal)
+        self.light_routes = [Route.RELAXATION] * suits_relaxation(pencil) + [Route.INCOMPLETE]
         width = max(largest(pencil.comm, np.array(_bandwidth(pencil.K.mat))), 1.0)
         dimension = pencil.dimension or (3 if width > 2 * math.sqrt(n / ranks) else 2)
         power = 1 - 1 / dimension
@@ -98,14 +110,18 @@ class Costs:
 
     def learn_rate(self, route: Route, iterations_per_digit: float, lowest: float) -> None:
         """Scale a route's iterations to those that were counted on K, whose λ_min is ``lowest``."""
-        scale = iterations_per_digit / self.rate(route, math.sqrt(self.stiffness / lowest))
-        floor, slope = self._rates[route]
-        self._rates[route] = floor * scale, slope * scale
+        scale = iterations_per_digit / self.rate(route, math.sqrt(self._pencil.stiffness / lowest))
+        floor, slope, power = self._rates[route]
+        self._rates[route] = floor * scale, slope * scale, power
+
+    def levels_at(self, shift: float) -> float:
+        """Return an estimate of √(stiffness/(λ_min + σ))."""
+        return 1 / math.sqrt(self.levels**-2 + shift / self._pencil.stiffness)
 
     def rate(self, route: Route, levels: _Numbers) -> _Numbers:
         """Return the iterations for a digit, where √(stiffness/(λ_min + σ)) is ``levels``."""
-        floor, slope = self._rates[route]
-        return floor + slope * levels
+        floor, slope, power = self._rates[route]
+        return floor + slope * levels**power
 
     def set_up(self, route: Route) -> float:
         """Return the cost of making a solver."""
@@ -115,13 +131,15 @@ class Costs:
 
     def iterating(self, route: Route, iterations: _Numbers, solves: int = 0) -> _Numbers:
         """Return the cost of some iterations, and of the solves that they make up."""
-        return (iterations * _ITERATION[route] + solves * _AROUND_A_SOLVE) * self.product
+        products, per_row = _ITERATION[route]
+        iteration = products * self.product + per_row * self._pencil.size
+        return iterations * iteration + solves * _AROUND_A_SOLVE * self.product
 
     def solve(self, route: Route, digits: float, least_eigenvalues: Array) -> Array:
         """Return the cost of a solve with each shifted matrix, given its least eigenvalue."""
         if route is Route.FACTOR:
             return np.full_like(least_eigenvalues, self.back_solve)
-        rates = self.rate(route, np.sqrt(self.stiffness / least_eigenvalues))
+        rates = self.rate(route, np.sqrt(self._pencil.stiffness / least_eigenvalues))
         return np.asarray(self.iterating(route, digits * rates, solves=1))
 
     def krylov_steps(self, steps: Array) -> Array:

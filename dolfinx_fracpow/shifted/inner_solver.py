@@ -183,10 +183,11 @@ class InnerSolver:
         ksp = self._iterative_ksp()
         x, residual, size = np.zeros_like(b), b, self._size(b)
         target, margin = rtol * size, 0.9
-        for _ in range(_REFINEMENTS):
+        for restart in range(_REFINEMENTS):
             if size <= target:
                 return x, size
-            x += self._run_to(ksp, residual, margin * target / size)
+            # A restart that aims any lower than a digit could be taken for stagnation.
+            x += self._run_to(ksp, residual, min(margin * target / size, 0.1 if restart else 1))
             residual = b - self.matrix @ x
             previous, size = size, self._size(residual)
             if not size <= 0.5 * previous:

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ..errors import OperatorError, SolveError
-from ..linalg.matrix import has_near_null_space
 from ..linalg.parallel import Array
 from ..linalg.pencil import Pencil
 from .costs import Costs
 from .inner_solver import InnerSolver
 from .matrices import shifted_matrix
+from .relaxation import best_omega
 from .routes import Route, cg_options
 from .work import Work
 
@@ -55,7 +55,8 @@ class IterativeSystems:
         """Return the solver of a shift that has a route."""
         account, pencil = self._accounts[shift], self._pencil
         if account.solver is None:
-            options = cg_options(account.route, pencil.comm.size, has_near_null_space(pencil.K.mat))
+            omega = best_omega(self._costs.levels_at(shift))
+            options = cg_options(account.route, pencil, omega, shift <= pencil.least_shift)
             options |= {"ksp_max_it": account.most_iterations, **self._options}
             mat = shifted_matrix(pencil, shift)
             account.solver = InnerSolver(mat, pencil.M_diagonal, f"{self._prefix}cg_", options)

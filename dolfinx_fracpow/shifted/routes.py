@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from enum import Enum
 
+from ..linalg.matrix import has_near_null_space
+from ..linalg.pencil import Pencil
 from . import options
 
 
@@ -12,11 +14,9 @@ class Route(Enum):
     FACTOR = "factor"
     MULTIGRID = "multigrid"
     INCOMPLETE = "incomplete factor"
+    RELAXATION = "SSOR"
     JACOBI = "Jacobi"
 
-
-# The routes that may serve K itself, in the order in which they are tried.
-FOR_K = (Route.INCOMPLETE, Route.MULTIGRID)
 
 # Hypre's defaults suit 2D only; these are the settings that its manual gives for any dimension.
 _BOOMERAMG = {
@@ -32,13 +32,18 @@ def names_a_solver(chosen: Mapping[str, object]) -> bool:
     return any(key == "ksp_type" or not key.startswith(("ksp_", "cg_", "mass_")) for key in chosen)
 
 
-def cg_options(route: Route, ranks: int, has_near_null_space: bool) -> dict[str, object]:
-    """Return the options of an iterative route."""
+def cg_options(route: Route, pencil: Pencil, omega: float, is_for_K: bool) -> dict[str, object]:
+    """Return the options of an iterative route. ``omega`` is SSOR's parameter."""
     chosen: Mapping[str, object] = {"pc_type": "jacobi"}
+    is_serial = pencil.comm.size == 1
     if route is Route.INCOMPLETE:
-        chosen = {"pc_type": "bjacobi", "sub_pc_type": "icc"} if ranks > 1 else {"pc_type": "icc"}
+        chosen = {"pc_type": "icc"} if is_serial else {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+    elif route is Route.RELAXATION:
+        # Eisenstat's form saves the product, but the bounds need a preconditioner on its own.
+        kind = "eisenstat" if is_serial and not is_for_K else "sor"
+        chosen = {"pc_type": kind, f"pc_{kind}_omega": omega}
     elif route is Route.MULTIGRID:
         # Only smoothed aggregation builds its coarse spaces from the rigid-body modes.
-        takes_hypre = options.has_package("hypre") and not has_near_null_space
+        takes_hypre = options.has_package("hypre") and not has_near_null_space(pencil.K.mat)
         chosen = _BOOMERAMG if takes_hypre else {"pc_type": "gamg"}
     return {"ksp_type": "cg", **chosen}

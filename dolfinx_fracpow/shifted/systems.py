@@ -9,7 +9,7 @@ from weakref import WeakSet
 import numpy as np
 
 from ..linalg.matrix import without_zeros
-from ..linalg.parallel import EPS, Array, everywhere, inner
+from ..linalg.parallel import EPS, Array, everywhere
 from ..linalg.pencil import Pencil
 from .analyses import Analyses
 from .costs import Costs
@@ -67,10 +67,7 @@ class ShiftedSystems:
         self.iterative = IterativeSystems(pencil, self.costs, prefix, cg_options or {}, self.work)
         self._scratch: InnerSolver | None = None
         self._scratch_shift = math.nan
-        # The least shift that makes a singular K safely definite in floating point.
-        null = pencil.null_vectors
-        weights = inner(pencil.comm, null, pencil.K_row_sums * null) if len(null) else [0.0]
-        self.least_shift = 100 * EPS * float(np.max(weights))
+        self.least_shift = pencil.least_shift
         self.lowest_eigenvalue = math.inf
         _all_systems.add(self)
 

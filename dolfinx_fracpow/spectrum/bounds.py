@@ -52,7 +52,7 @@ def find_spectrum(
     known: LowEnd | None,
 ) -> Spectrum:
     """Bound the spectrum from any ``known`` low end, and check what the caller claims about it."""
-    pencil, unit = systems.pencil, systems.costs.stiffness
+    pencil, unit = systems.pencil, systems.pencil.stiffness
     rtol, claimed, delta = settings.rtol, settings.spectrum, settings.delta
     # λ_max(M⁻¹K) ≤ λ_max(D⁻¹K)/λ_min(D⁻¹M), and Gershgorin bounds the numerator.
     upper = largest(pencil.comm, pencil.K_row_sums / pencil.M_diagonal) / mass.lower

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from ..errors import OperatorError
 from ..linalg.lanczos import CHANCE_OF_A_MISS, safe_lower_bound
 from ..linalg.matrix import Matrix
-from ..linalg.parallel import EPS, Array, inner, largest
+from ..linalg.parallel import EPS, Array, inner
 from ..linalg.pencil import Pencil
 from ..shifted.inner_solver import NOT_DEFINITE
 from ..shifted.matrices import shifted_matrix
@@ -66,7 +66,6 @@ class Certifier:
     def low_end(self) -> LowEnd | None:
         """Return the bound, or ``None`` if the budget runs out. Raises if K is not definite."""
         pencil = self._pencil
-        unit = largest(pencil.comm, pencil.K_diagonal / pencil.M_diagonal)
         # Dofs are numbered level by level, so a ramp is smooth, and is no constant null vector.
         x = pencil.project(np.linspace(2, 3, pencil.local_size, dtype=PETSc.ScalarType))
         if len(pencil.null_vectors):
@@ -77,7 +76,7 @@ class Certifier:
                 for _ in range(1 if lowest == math.inf and not len(pencil.null_vectors) else 2):
                     x = self._inverse_iteration(x)
                     lowest = min(lowest, self._rayleigh_quotient(x))
-                lower, before = safe_lower_bound(lowest / ROOM, unit), self.iterations
+                lower, before = safe_lower_bound(lowest / ROOM, pencil.stiffness), self.iterations
                 if (witness := self._witness_below(lower)) is None:
                     digits = math.log10(math.sqrt(pencil.size) / CHANCE_OF_A_MISS)
                     return LowEnd(lower, lowest, (self.iterations - before) / digits)

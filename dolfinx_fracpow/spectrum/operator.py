@@ -90,7 +90,7 @@ class Operator:
             spectrum.lowest,
             spectrum.upper,
             spectrum.round_off,
-            systems.costs.stiffness,
+            self.pencil.stiffness,
             mass.lower,
             mass.solve,
             partial(solve_with_K, systems),

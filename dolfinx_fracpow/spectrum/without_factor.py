@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from ..errors import OperatorError
 from ..linalg.parallel import Array
-from ..shifted import routes
 from ..shifted.routes import Route
 from ..shifted.systems import Keep, ShiftedSystems
 from .certificate import Certifier, LowEnd
@@ -33,14 +32,15 @@ def _budgets(systems: ShiftedSystems) -> dict[Route, float]:
     by_factor = costs.factor + _BACK_SOLVES * costs.back_solve
     if not systems.has_room_for_a_factor:
         by_factor *= _LAST_RESORT
+    candidates = costs.light_routes[0], Route.MULTIGRID
     predicted = {
         route: costs.set_up(route)
         + costs.iterating(route, _DIGITS * costs.rate(route, costs.levels))
-        for route in routes.FOR_K
+        for route in candidates
     }
     budgets = {}
-    for index, route in enumerate(routes.FOR_K):
-        next_best = min((predicted[later] for later in routes.FOR_K[index + 1 :]), default=math.inf)
+    for index, route in enumerate(candidates):
+        next_best = min((predicted[later] for later in candidates[index + 1 :]), default=math.inf)
         if _HANDICAP * predicted[route] < by_factor and predicted[route] < _LEANER * next_best:
             most = min(_WASTE * by_factor - costs.set_up(route), 2 * _BOUNDS_SHARE * next_best)
             # An attempt that cannot finish even if the prediction holds is not worth starting.

@@ -87,7 +87,7 @@ def _plan(operator: Operator, count: int) -> Plan:
     cycles = _cycles(shifts, kappa, rtol)
     digits = _LEAST_DIGITS - math.log10(rtol) / 2
 
-    routes = [Route.JACOBI] + [Route.INCOMPLETE] * operator.chooses_routes + [of_K] * starts_at_zero
+    routes = [Route.JACOBI, *costs.light_routes * operator.chooses_routes, *[of_K] * starts_at_zero]
     solving = [cycles[:, None] * costs.solve(r, digits, lowest * (1 + shifts)) for r in routes]
     prices = np.array([costs.set_up(r) + price for r, price in zip(routes, solving, strict=True)])
     if starts_at_zero:
