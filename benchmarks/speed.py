@@ -19,7 +19,10 @@ REPEATS = 3
 PROBLEMS = {
     "default": ["64x2", "512x2", "40x3", "64x3"],
     "large": ["1620x2", "128x3"],
-    "kinds": ["unstructured-512x2", "P2-256x2", "jump-512x2", "P2-20x3", "jump-40x3"],
+    "kinds": [
+        *["unstructured-512x2", "P2-256x2", "jump-512x2"],
+        *["unstructured-40x3", "P2-20x3", "jump-40x3"],
+    ],
     "hard": ["lognormal-32x3", "stretched-32x3", "Hcurl-16x3", "elasticity-20x3", "DG-10x3"],
     "lumped": ["40x3"],
     "tolerance": ["512x2"],

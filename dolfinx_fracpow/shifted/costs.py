@@ -1,7 +1,7 @@
 """What each route costs, from counts and sizes, so that runs repeat and ranks agree.
 
-The unit is one matrix entry in a product with a vector. The constants are fitted to MUMPS, GAMG and
-ICC on P1 Laplacians in 2D and 3D. A poor fit costs time, never accuracy.
+The unit is one matrix entry in a product with a vector. The constants are fitted to MUMPS, GAMG,
+ICC and SSOR on P1 Laplacians in 2D and 3D. A poor fit costs time, never accuracy.
 """
 
 import math
@@ -23,7 +23,7 @@ _CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
 _SAMPLED_ROWS = 64
 BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
 # In products: the set-up, and what a solve does besides iterating.
-_SET_UP = {Route.JACOBI: 5, Route.RELAXATION: 7, Route.INCOMPLETE: 14, Route.MULTIGRID: 180}
+_SET_UP = {Route.JACOBI: 10, Route.RELAXATION: 14, Route.INCOMPLETE: 25, Route.MULTIGRID: 180}
 _AROUND_A_SOLVE = 3
 # One iteration, as products plus entries for each row: a triangular sweep waits for the row before.
 _ITERATION = {
@@ -39,6 +39,8 @@ _RATES = {
     Route.INCOMPLETE: (0.7, 0.12, 1.0),
     Route.MULTIGRID: (3.5, 0.0, 1.0),
 }
+# Each rank factors its own block, and what couples the blocks is left to CG.
+_INCOMPLETE_IN_PARALLEL = (1.6, 0.13, 1.0)
 
 
 def _bandwidth(K: PETSc.Mat) -> float:
@@ -77,6 +79,8 @@ class Costs:
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._rates = pencil, dict(_RATES)
         n, ranks = max(pencil.size, 1), pencil.comm.size
+        if ranks > 1:
+            self._rates[Route.INCOMPLETE] = _INCOMPLETE_IN_PARALLEL
         self.product = pencil.nonzeros + 3 * n + _CALL_OVERHEAD
         self.light_routes = [Route.RELAXATION] * suits_relaxation(pencil) + [Route.INCOMPLETE]
         width = max(largest(pencil.comm, np.array(_bandwidth(pencil.K.mat))), 1.0)

@@ -186,7 +186,7 @@ class InnerSolver:
         for restart in range(_REFINEMENTS):
             if size <= target:
                 return x, size
-            # A restart that aims any lower than a digit could be taken for stagnation.
+            # A restart that aims at less than a digit could be taken for stagnation.
             x += self._run_to(ksp, residual, min(margin * target / size, 0.1 if restart else 1))
             residual = b - self.matrix @ x
             previous, size = size, self._size(residual)

@@ -24,6 +24,8 @@ from .work import Work
 # limit is on the factors of all solvers together, though each may have those of a Krylov space.
 MAX_KEPT = 200
 _ALWAYS_KEPT = 3
+# Reading the free memory takes a noticeable part of a solve whose factor has so few bytes.
+_NOT_WORTH_ASKING = 1e7
 _all_systems: "WeakSet[ShiftedSystems]" = WeakSet()
 
 
@@ -119,7 +121,8 @@ class ShiftedSystems:
     @cached_property
     def has_room_for_a_factor(self) -> bool:
         """Whether the machine could hold one, if only for the length of a call."""
-        return self.costs.factor_bytes <= default_factor_memory(self.pencil.comm)
+        needed = self.costs.factor_bytes
+        return needed <= _NOT_WORTH_ASKING or needed <= default_factor_memory(self.pencil.comm)
 
     def factor_K_from_now_on(self) -> None:
         """Make solves with K exactly linear, unless the options name an iterative solver."""

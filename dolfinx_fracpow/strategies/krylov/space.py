@@ -43,8 +43,9 @@ class KrylovSpace:
             self._rayleigh = np.linalg.norm(row) ** 2
         if not row[-1].real > 0:
             raise OperatorError(NOT_DEFINITE)
-        self._triangle = np.pad(self._triangle, (0, 1))
-        self._triangle[-1] = row
+        triangle = np.zeros((len(row), len(row)), row.dtype)
+        triangle[:-1, :-1], triangle[-1] = self._triangle, row
+        self._triangle = triangle
 
     @property
     def energy(self) -> tuple[Array, Array] | None:
