@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest import mock
 
+from dolfinx_fracpow.shifted import costs
 from dolfinx_fracpow.shifted.routes import Route
 from dolfinx_fracpow.spectrum import without_factor
 
@@ -14,6 +15,10 @@ _MOST_ITERATIONS = 2000
 @contextmanager
 def forced_route(name: str) -> Iterator[None]:
     """Make new solvers try this route for K. They may still fall back to a factor."""
-    budgets = {Route(name): _MOST_ITERATIONS}
-    with mock.patch.object(without_factor, "_budgets", return_value=budgets):
+    route = Route(name)
+    light = route if route is Route.RELAXATION else Route.INCOMPLETE
+    with (
+        mock.patch.object(without_factor, "_budgets", return_value={route: _MOST_ITERATIONS}),
+        mock.patch.object(costs, "light_routes", return_value=[light]),
+    ):
         yield

@@ -19,8 +19,8 @@ class SolveInfo:
             round-off.
         seconds: The wall time on this rank.
         routes: How the shifted systems were solved: ``"factor"``, or by CG with ``"multigrid"``,
-            ``"incomplete factor"`` or ``"Jacobi"``. A solver from the options has PETSc's names.
-            With a diagonal M, products alone may do: ``"no solve"``.
+            ``"incomplete factor"``, ``"SSOR"`` or ``"Jacobi"``. A solver from the options has
+            PETSc's names. With a diagonal M, products alone may do: ``"no solve"``.
         iterations: The inner iterations of those solves and of the bounds, all together.
     """
 

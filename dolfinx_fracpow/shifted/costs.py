@@ -15,8 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..linalg.parallel import Array, largest
 from ..linalg.pencil import Pencil
 from .inner_solver import InnerSolver
-from .relaxation import suits_relaxation
-from .routes import Route
+from .routes import Route, light_routes
 
 _Numbers = TypeVar("_Numbers", float, Array)
 _CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
@@ -73,7 +72,7 @@ class Costs:
         back_solve: A solve with a factor.
         factor_bytes: The memory of a factor, on each rank.
         levels: An estimate of √(stiffness/λ_min) from the pattern alone.
-        light_routes: The routes with little set-up that suit K, the best for K itself first.
+        light_routes: The routes between Jacobi and multigrid that are worth a price.
     """
 
     def __init__(self, pencil: Pencil) -> None:
@@ -82,7 +81,7 @@ class Costs:
         if ranks > 1:
             self._rates[Route.INCOMPLETE] = _INCOMPLETE_IN_PARALLEL
         self.product = pencil.nonzeros + 3 * n + _CALL_OVERHEAD
-        self.light_routes = [Route.RELAXATION] * suits_relaxation(pencil) + [Route.INCOMPLETE]
+        self.light_routes = light_routes(pencil)
         width = max(largest(pencil.comm, np.array(_bandwidth(pencil.K.mat))), 1.0)
         dimension = pencil.dimension or (3 if width > 2 * math.sqrt(n / ranks) else 2)
         power = 1 - 1 / dimension

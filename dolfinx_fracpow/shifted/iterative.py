@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 from ..errors import OperatorError, SolveError
 from ..linalg.parallel import Array
 from ..linalg.pencil import Pencil
@@ -59,6 +61,9 @@ class IterativeSystems:
             options = cg_options(account.route, pencil, omega, shift <= pencil.least_shift)
             options |= {"ksp_max_it": account.most_iterations, **self._options}
             mat = shifted_matrix(pencil, shift)
+            if account.route is Route.RELAXATION:
+                # PETSc's sweeps over rows of one pattern take only ω = 1; Eisenstat's crashes.
+                mat.setOption(PETSc.Mat.Option.USE_INODES, False)
             account.solver = InnerSolver(mat, pencil.M_diagonal, f"{self._prefix}cg_", options)
             self._work.factorizations += account.route is Route.MULTIGRID
             account.solver.set_up()

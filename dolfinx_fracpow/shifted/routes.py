@@ -6,6 +6,7 @@ from enum import Enum
 from ..linalg.matrix import has_near_null_space
 from ..linalg.pencil import Pencil
 from . import options
+from .relaxation import suits_relaxation
 
 
 class Route(Enum):
@@ -30,6 +31,11 @@ _BOOMERAMG = {
 def names_a_solver(chosen: Mapping[str, object]) -> bool:
     """Return whether a user's options say how to solve, and not just when to stop or to report."""
     return any(key == "ksp_type" or not key.startswith(("ksp_", "cg_", "mass_")) for key in chosen)
+
+
+def light_routes(pencil: Pencil) -> list[Route]:
+    """Return the routes with little set-up that suit K, the best for K itself first."""
+    return [Route.RELAXATION, Route.INCOMPLETE] if suits_relaxation(pencil) else [Route.INCOMPLETE]
 
 
 def cg_options(route: Route, pencil: Pencil, omega: float, is_for_K: bool) -> dict[str, object]:

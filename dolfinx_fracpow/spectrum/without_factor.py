@@ -22,6 +22,8 @@ _LEANER = 1.5
 _WASTE = 0.2
 # A factor that would not fit in the memory counts as this much dearer.
 _LAST_RESORT = 20
+# On two ranks a product is twice as fast, and MUMPS 1.4 times.
+_FACTOR_IN_PARALLEL = 1.4
 
 
 def _budgets(systems: ShiftedSystems) -> dict[Route, float]:
@@ -30,6 +32,8 @@ def _budgets(systems: ShiftedSystems) -> dict[Route, float]:
         return {}
     costs = systems.costs
     by_factor = costs.factor + _BACK_SOLVES * costs.back_solve
+    if systems.pencil.comm.size > 1:
+        by_factor *= _FACTOR_IN_PARALLEL
     if not systems.has_room_for_a_factor:
         by_factor *= _LAST_RESORT
     candidates = costs.light_routes[0], Route.MULTIGRID

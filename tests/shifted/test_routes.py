@@ -108,6 +108,46 @@ def test_a_cube_is_solved_without_a_factor(cube):
             assert 0 < solver.info.iterations < 600
 
 
+@pytest.mark.serial
+def test_a_large_grid_is_over_relaxed_though_its_rows_share_patterns():
+    scalars = unit_box(3, 24)[0]
+    domain = scalars.mesh
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    w, phi = cases.arguments(V)
+    a = ufl.inner(ufl.grad(w), ufl.grad(phi)) * ufl.dx
+    loads = rough(scalars), constant(domain, 1)
+    with FractionalSolver(a, 0.5, bcs=[zero_on_boundary(V)]) as solver:
+        u = solver.solve(ufl.as_vector(loads))
+    exact = ufl.as_vector([sine_solution(scalars, f, 0.5, 24) for f in loads])
+    assert_meets(solver, relative_error(u, exact))
+    assert "SSOR" in solver.info.routes
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("spread", "is_relaxed"), [(0.0, True), (1.0, False)])
+def test_rough_coefficients_are_not_over_relaxed(spread, is_relaxed):
+    domain = mesh.create_unit_interval(COMM, 12_000)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    a = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    a.x.array[:] = np.random.default_rng(0).lognormal(0, spread, a.x.array.size)
+    w, phi = cases.arguments(V)
+    bilinear = a * ufl.inner(ufl.grad(w), ufl.grad(phi)) * ufl.dx
+    with FractionalSolver(bilinear, 0.5, bcs=[zero_on_boundary(V)], rtol=1e-3) as solver:
+        light = solver._assembled.operator.systems.costs.light_routes
+    assert (routes.Route.RELAXATION in light) == is_relaxed
+
+
+def test_a_huge_factor_is_the_only_one_and_is_used_more_often(monkeypatch):
+    monkeypatch.setattr(planning, "_HUGE_FACTOR", 0)
+    V, bc = unit_box(2, 300)
+    with FractionalSolver(laplacian(V), 0.5, bcs=[bc]) as solver:
+        u = solver.solve(rough(V))
+        shifts = [pole.shift for pole in planning.plan_poles(solver._assembled.operator).poles]
+    assert_meets(solver, relative_error(u, sine_solution(V, rough(V), 0.5, 300)))
+    assert solver.info.factorizations == 1
+    assert shifts.count(0) > 1
+
+
 def test_dirichlet_data_need_no_factor_either(cube):
     V, a, bcs = cube
     plane = fem.Function(V)
@@ -227,10 +267,11 @@ def test_a_high_power_sharpens_a_loose_bound(route):
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(9.5, p.f)), 1e-6)
 
 
-def test_a_pole_that_converges_too_slowly_gets_a_factor(monkeypatch):
+@pytest.mark.parametrize("name", ["Jacobi", "SSOR"])
+def test_a_pole_that_converges_too_slowly_gets_a_factor(name, monkeypatch):
     p = standard()
     monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 2)
-    with forced_route("Jacobi"), standard_solver(strategy="krylov") as solver:
+    with forced_route(name), standard_solver(strategy="krylov") as solver:
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
     assert "factor" in solver.info.routes
 

@@ -59,7 +59,7 @@ def plan_poles(operator: Operator) -> Plan:
 def _candidates(
     count: int, kappa: float, starts_at_zero: bool, most_uses: int
 ) -> tuple[Reals, Reals]:
-    """Return rows of shifts, in units of λ_min and evenly spaced in ln λ, and their uses a cycle."""
+    """Return rows of shifts, in units of λ_min and even in ln λ, and their uses in a cycle."""
     firsts = np.array(_ANCHORS if starts_at_zero else _FIRSTS)[:, None, None]
     lasts = np.maximum(kappa * np.array(_LASTS)[:, None], 2 * firsts)
     spacings = (firsts * (lasts / firsts) ** np.linspace(0, 1, count)).reshape(-1, count)
