@@ -1,4 +1,4 @@
-"""Measure what a solve costs with more loads, more exponents, or groups of ranks.
+"""Measure what a solve costs with more loads, more exponents, groups of ranks, or less memory.
 
 Run it on one rank; it starts the others. Every figure is a ratio of times from this run.
 """
@@ -17,6 +17,8 @@ from problems import Problem, timed, timed_in_turn, warm_up
 
 LOADS = 8
 REPEATS = 3
+# The first release had these parts too. Every mesh is now bent, so none needs shearing.
+OTHER_NAMES = {"ranks": "groups", "sheared": "memory"}
 
 
 def many_loads(name: str) -> None:
@@ -69,18 +71,44 @@ def shift_groups(name: str) -> None:
     cli.say(f"{name}, Minimax: speed-ups of {ratios} on two ranks, in one and in two groups")
 
 
+def _time_and_memory(name: str, settings: dict[str, dict[str, Any]]) -> None:
+    costs = {label: measure(name, 1, **keywords) for label, keywords in settings.items()}
+    rows = [
+        [label, f"{cost.seconds / cost.poisson_seconds:.2f}", f"{cost.peak_gb:.2f}", cost.work]
+        for label, cost in costs.items()
+    ]
+    cli.print_table([name, "/ Poisson", "peak GB", "work"], rows)
+
+
+def least_memory(name: str) -> None:
+    """Print the time and memory of a default solve, and of one that holds one factor at a time."""
+    leanest = {"minimax": True, "strategy": "recurrence", "factor_memory": 0}
+    _time_and_memory(name, {"default": {}, "Minimax recurrence": leanest})
+
+
+def named_multigrid(name: str) -> None:
+    """Print the time and memory of a solve that is told to use GAMG."""
+    _time_and_memory(name, {"GAMG": {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg"}}})
+
+
 def main() -> None:
     """Run the parts that were asked for."""
-    parts = {"loads": many_loads, "exponents": many_exponents, "groups": shift_groups}
-    names = list(parts)
+    parts = {
+        "loads": many_loads,
+        "exponents": many_exponents,
+        "groups": shift_groups,
+        "memory": least_memory,
+        "multigrid": named_multigrid,
+    }
     parser = cli.Parser(__doc__)
+    names = [*parts, *OTHER_NAMES]
     parser.add_argument("--only", choices=names, nargs="+", default=names, help="the parts to run")
     parser.add_argument("--shrink", type=cli.integer(1), default=1, help="divides the mesh sizes")
     flags = parser.parse()
     if cli.COMM.size > 1:
         parser.error("run this without mpirun")
 
-    for name in flags.only:
+    for name in dict.fromkeys(OTHER_NAMES.get(name, name) for name in flags.only):
         cli.say(f"\n== {name}")
         parts[name](f"{max(512 // flags.shrink, 4)}x2")
 

@@ -30,6 +30,9 @@ def test_the_speed_benchmark_runs():
 
 
 def test_the_scaling_benchmark_runs():
-    output = output_of("benchmarks/scale.py", "--shrink", 64, "--only", "loads", "exponents")
+    parts = ["loads", "exponents", "memory", "sheared", "multigrid"]
+    output = output_of("benchmarks/scale.py", "--shrink", 64, "--only", *parts)
+    assert output.count("== memory") == 1
+    assert "gamg" in output.split("== multigrid")[1]
     assert "Minimax recurrence" in output
     assert "20 exponents take" in output

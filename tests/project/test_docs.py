@@ -15,6 +15,14 @@ from helpers import COMM, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
+COMMANDS = set(re.findall(r"python ((?:demos|benchmarks)/[^`\n]*)", MANUAL))
+# These stood in the manual of a release, and so must go on working.
+RELEASED_COMMANDS = {
+    "benchmarks/compare.py",
+    "benchmarks/scale.py --only memory sheared multigrid",
+    "benchmarks/scale.py --only loads exponents",
+    "benchmarks/scale.py --only ranks",
+}
 
 
 def program(page):
@@ -61,9 +69,7 @@ def test_the_readme_example_gives_the_known_centre_value():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(
-    "command", sorted(set(re.findall(r"python ((?:demos|benchmarks)/[^`\n]*)", MANUAL)))
-)
+@pytest.mark.parametrize("command", sorted(COMMANDS | RELEASED_COMMANDS))
 def test_the_commands_have_valid_flags(command, monkeypatch):
     class Parsed(BaseException):
         pass
