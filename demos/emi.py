@@ -4,10 +4,10 @@ The cell [¼, ¾]² lies in the unit square. Find the potentials u_i inside and 
 the current p through the membrane Γ, whose normal n points out of the cell:
 
     −Δu_i = f_i,    −Δu_e = f_e,    u_e = 0 on the outer boundary,
-    p = −∇u_i·n = −∇u_e·n    and    u_i − u_e − εp = g    on Γ.
+    p = −∇u_i·n = −∇u_e·n    and    u_i − u_e − τp = g    on Γ.
 
-ε is the time step over the membrane's capacitance. Eliminating the potentials leaves for p an
-operator like A^-½ + ε I, where A = I − Δ_Γ, so that sum preconditions p for every ε.
+τ is the time step over the membrane's capacitance. Eliminating the potentials leaves for p an
+operator like A^-½ + τ I, where A = I − Δ_Γ, so that sum preconditions p for every τ.
 
 The data come from a manufactured solution. In the table, the count in brackets is that with an
 exact eigendecomposition, and the error is the largest relative L² error of a potential.
@@ -60,7 +60,7 @@ def split(square: mesh.Mesh) -> tuple[Any, Any, Any]:
 
 
 def table_row(cells: int, epsilons: list[float]) -> list[str]:
-    """Solve on one mesh for each ε."""
+    """Solve on one mesh for each τ."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     inside, outside, facets = split(square)
     parts, entity_maps = submeshes(square, (2, inside), (2, outside), (1, facets))
@@ -95,9 +95,9 @@ def table_row(cells: int, epsilons: list[float]) -> list[str]:
             [B_i, B_e, -value * M],
         ]
         loads = [*sources, vector(inner(g, q) * ds_i, entity_maps=entity_maps)]
-        # Only the membrane holds the mean of u_i in place, and ever less so as ε grows.
+        # Only the membrane holds the mean of u_i in place, and ever less so as τ grows.
         diagonal = [A_i + 1 / (1 + value) * M_i, A_e, M]
-        terms = {-0.5: 1.0, 0.0: value}  # A^-½ + ε I, as {exponent: weight}
+        terms = {-0.5: 1.0, 0.0: value}  # A^-½ + τ I, as {exponent: weight}
         with FractionalPC(helmholtz, terms, rtol=1e-3) as fractional:
             solution, count = minres(blocks, diagonal, loads, fractional.attach, 1e-10)
         dense = DenseInverse(matrix(helmholtz), M, terms)
@@ -111,15 +111,15 @@ def table_row(cells: int, epsilons: list[float]) -> list[str]:
 
 
 def main() -> None:
-    """Print the iterations for each mesh and each ε."""
+    """Print the iterations for each mesh and each τ."""
     parser = cli.Parser(__doc__)
     add = parser.add_argument
     sizes, epsilons = [16, 32, 64, 128], [1e-6, 1e-4, 1e-2, 1.0, 1e2]
     add("--cells", type=cli.integer(4, 4), nargs="+", default=sizes, help="cells along a side")
-    add("--epsilon", type=cli.positive, nargs="+", default=epsilons, help="the coupling ε")
+    add("--epsilon", type=cli.positive, nargs="+", default=epsilons, help="the coupling τ")
     flags = parser.parse()
     rows = [table_row(cells, flags.epsilon) for cells in flags.cells]
-    cli.print_table(["cells a side", *(f"ε = {value:g}" for value in flags.epsilon), "error"], rows)
+    cli.print_table(["cells a side", *(f"τ = {value:g}" for value in flags.epsilon), "error"], rows)
 
 
 if __name__ == "__main__":
