@@ -1,11 +1,12 @@
 """Time a solve beside the fastest Poisson solve, in a process of its own. Needs Linux."""
 
 import json
-import resource
+import re
 import subprocess
 import sys
 from dataclasses import astuple, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import demo_path  # noqa: F401
@@ -50,6 +51,12 @@ def summary(info: SolveInfo) -> str:
     return f"{', '.join(info.routes)}: {info.factorizations}/{info.solves}/{info.iterations}"
 
 
+def _peak_bytes() -> int:
+    # Not ru_maxrss, which starts from the peak of the process that launched this one.
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+
+
 def _main(name: str, repeats: int, keywords: dict[str, Any]) -> None:
     if keywords.pop("minimax", False):
         keywords["scheme"] = Minimax()
@@ -57,7 +64,7 @@ def _main(name: str, repeats: int, keywords: dict[str, Any]) -> None:
     problem = Problem(name)
     solve = partial(solve_once, problem, **keywords)
     info, seconds = timed(solve)
-    peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+    peak = COMM.allreduce(_peak_bytes()) / 1e9
     fastest = problem.fastest_poisson(repeats if problem.unknowns < 1e5 else 1)
     poisson = partial(problem.poisson, fastest)
     if repeats > 1:
