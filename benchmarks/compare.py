@@ -72,9 +72,9 @@ def runs(
 
 def all_runs(problem: Problem, alphas: list[float], tolerances: list[float]) -> list[Run]:
     """Run every method for each α."""
-    fastest = problem.fastest_poisson()
-    cli.say(f"\n{problem.name}: the fastest Poisson solve is {fastest}")
-    sums = rivals.ShiftedSums(problem, list(problem.loads.values()), fastest)
+    fastest = problem.fastest_poisson(REPEATS)
+    solver, sums = rivals.fastest_sums(problem)
+    cli.say(f"\n{problem.name}: the fastest solver is {fastest} for Poisson, and {solver} for AAA")
     return [run for alpha in alphas for run in runs(problem, sums, fastest, alpha, tolerances)]
 
 
@@ -130,7 +130,7 @@ def main() -> None:
     """Measure, print and draw."""
     parser = cli.Parser(__doc__)
     add = parser.add_argument
-    sizes = ["64x2", "512x2", "40x3"]
+    sizes = ["64x2", "512x2", "40x3", "64x3"]
     add("--problems", type=problem_name, nargs="+", default=sizes, help="CELLSxDIMENSION")
     add("--alpha", type=cli.positive, nargs="+", default=[0.5], help="below 1")
     add("--rtol", type=cli.positive, nargs="+", default=[1e-3, 1e-8], help="the tolerances")

@@ -69,13 +69,17 @@ class Problem:
         prefix = f"poisson{next(_SERIAL_NUMBERS)}_"
         return linear_problem(self.a, self.linear_form(self.f), [self.bc], options, prefix).solve()
 
-    def fastest_poisson(self, repeats: int = 1) -> str:
-        """Return the name of the solver that wins a race."""
-        names = [
+    def contenders(self) -> list[str]:
+        """Return the names of the solvers that may be the fastest at this size."""
+        return [
             name
             for name, limits in _OUT_OF_THE_RACE.items()
             if self.unknowns < limits[self.dimension - 2]
         ]
+
+    def fastest_poisson(self, repeats: int = 1) -> str:
+        """Return the name of the solver that wins a race."""
+        names = self.contenders()
         if len(names) == 1:
             return names[0]
         times = timed_in_turn([partial(self.poisson, name) for name in names], repeats)

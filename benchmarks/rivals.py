@@ -65,14 +65,14 @@ def _ksp(mat: PETSc.Mat, options: dict[str, Any]) -> PETSc.KSP:
 class ShiftedSums:
     """Sums of shifted solves, each by the faster of CG with Jacobi and one other solver.
 
-    That is MUMPS with one symbolic analysis, if it is the fastest for Poisson, or else GAMG.
+    That is the named one of ``POISSON_SOLVERS``; MUMPS makes one symbolic analysis for all shifts.
 
     Sums and loads share the set-up, to shorten the benchmark, and each is charged its time.
     """
 
-    def __init__(self, problem: Problem, loads: Sequence[Any], fastest: str) -> None:
+    def __init__(self, problem: Problem, loads: Sequence[Any], solver: str) -> None:
         self._problem = problem
-        self._options = POISSON_SOLVERS[fastest if "MUMPS" in fastest else "CG, GAMG"]
+        self._options = POISSON_SOLVERS[solver]
         self._loads = [timed(partial(vector, problem.linear_form(f), [problem.bc])) for f in loads]
         self._bounds, self._set_up_seconds = timed(self._set_up)
 
@@ -141,6 +141,16 @@ class ShiftedSums:
             )
             for i, (_, assembly) in enumerate(self._loads)
         ]
+
+
+def fastest_sums(problem: Problem) -> tuple[str, ShiftedSums]:
+    """Return the solver with which AAA is the fastest, which need not be the one for Poisson."""
+    loads = list(problem.loads.values())
+    names = [name for name in problem.contenders() if name != "CG, Jacobi"]
+    sums = {name: ShiftedSums(problem, loads, name) for name in names}
+    if len(names) > 1:
+        names.sort(key=lambda name: sums[name].apply(aaa, 0.5, 1e-8)[0][1])
+    return names[0], sums[names[0]]
 
 
 def mfn(problem: Problem, f: Any, rtol: float) -> fem.Function:
