@@ -1,6 +1,6 @@
 """Whole equations: the preconditioner's iterations, and Allen–Cahn against a first-order loop.
 
-`iterations` solves (−Δ)^α u + q u − d Δu = 1 + x with P1 elements, to the default rtol of 1e-8.
+`iterations` solves (−Δ)^α u + q u − c Δu = 1 + x with P1 elements, to the default rtol of 1e-8.
 
 `time` steps u_t + δ^2α (−Δ)^α u + u³ − u = 0 with bilinear elements and no flux, from a random
 state. The errors are against SciPy's DOP853, with A^α from cosine transforms. The rival is
@@ -32,8 +32,8 @@ from dolfinx_fracpow import FractionalEvolution, FractionalProblem, FractionalSo
 CASES: dict[str, tuple[Callable[[Any], Any], float]] = {
     "q from 1 to 10": (lambda x: 1 + 9 * x[0] * x[1], 0),
     "q = 0 or 1000": (lambda x: 1000.0 * (np.abs(x[:2] - 0.5).max(axis=0) < 0.25), 0),
-    "d = 0.01": (lambda x: 0 * x[0], 1e-2),
-    "d = 0.0001": (lambda x: 0 * x[0], 1e-4),
+    "c = 0.01": (lambda x: 0 * x[0], 1e-2),
+    "c = 0.0001": (lambda x: 0 * x[0], 1e-4),
 }
 ALPHA, WIDTH, END, TARGET = 0.7, 0.01, 4.0, 1e-4
 WEIGHT = WIDTH ** (2 * ALPHA)
@@ -44,8 +44,8 @@ def iterations(alpha: float, cells: int) -> list[int]:
     V, bc = unit_box(2, cells, simplices=True)
     u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     q = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
-    d = fem.Constant(V.mesh, default_scalar_type(0))
-    F = (ufl.inner(q * u - 1 - x[0], v) + d * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    c = fem.Constant(V.mesh, default_scalar_type(0))
+    F = (ufl.inner(q * u - 1 - x[0], v) + c * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     counts = []
     with (
         FractionalSolver(laplacian(V), alpha, bcs=[bc]) as solver,
@@ -53,7 +53,7 @@ def iterations(alpha: float, cells: int) -> list[int]:
     ):
         for reaction, diffusion in CASES.values():
             q.interpolate(reaction)
-            d.value, u.x.array[:] = diffusion, 0
+            c.value, u.x.array[:] = diffusion, 0
             problem.solve()
             counts.append(problem.solver.getLinearSolveIterations())
     return counts
