@@ -2,7 +2,8 @@
 
 An error E_ij between two eigenvectors moves the share c_j of f into the other one, and changes the
 result by E_ij c_j times the divided difference g[λ_i, λ_j]. Ritz pairs stand in for eigenpairs: if
-noise in some eigenvector matters, the error bound does not let the space stop without it.
+noise in some eigenvector matters, the error bound seldom lets the space stop without it. The
+places where it may are added as ``unseen``.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,7 @@ from support.meshes import interval, zero_on_boundary
 
 import numpy as np
 import pytest
+import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_fracpow import GRM, AccuracyWarning, FractionalSolver, Minimax, OperatorError
@@ -100,6 +101,24 @@ def test_a_peak_where_f_has_a_tiny_share(share, width):
     f, exact = np.array([1 - share, 1 + share, 1]), share * np.array([-1, 1, 0])
     result = outcome(K, None, f, exact, g=lambda z: np.exp(-((np.log(z / 1000) / width) ** 2)))
     assert_covered(result, 1e-12 / share)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "g", "gap", "rtol", "most"),
+    [
+        (1 - 1e-9, None, 2.0**30, 1e-8, 1e-5),
+        (1, np.reciprocal, 2.0**30, 1e-8, 1e-5),
+        (1, np.reciprocal, 2.0**20, 1e-3, 1e-8),
+        (3 - 1e-9, None, 2.0**20, 1e-3, np.inf),
+    ],
+)
+def test_noise_at_the_low_end_that_no_ritz_value_shows(alpha, g, gap, rtol, most):
+    """f has no share in the low modes, and one solve with K gives nearly all of the result."""
+    modes, lam = scipy.linalg.hadamard(16), np.outer([1, gap], np.arange(1, 9)).ravel()
+    K, shares = modes * lam @ modes / 16, np.r_[np.zeros(8), 3:11]
+    exact = modes @ (lam**-alpha * shares)
+    result = outcome(K, None, modes @ shares, exact, alpha, g, strategy="krylov", rtol=rtol)
+    assert_covered(result, most, rtol)
 
 
 @pytest.mark.parametrize("t", [8, 10, 12])

@@ -4,7 +4,7 @@ from functools import cache
 from types import SimpleNamespace
 
 from support.exact import integral
-from support.meshes import boundary_facets, zero_on_boundary
+from support.meshes import boundary_facets, interval, zero_on_boundary
 
 import basix.ufl
 import numpy as np
@@ -280,6 +280,25 @@ def test_round_off_is_reported_at_the_callers_line():
     with FractionalSolver(p.a, -8.5, bcs=p.bcs) as solver, pytest.warns(AccuracyWarning) as caught:
         solver.gradient(eigenvector, load_form(eigenvector, p.V), [p.m])
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("alpha", [2, 3])
+def test_round_off_at_the_low_end_for_a_load_that_lies_high(alpha):
+    """With a lumped mass, A is n² times a second difference, which is exact on integers."""
+    n = 64
+    V = fem.functionspace(interval(np.linspace(0, 1, n + 1)), ("Lagrange", 1))
+
+    def differences_of_a_hat(count, scale=1):
+        nodal = scale * np.eye(n + 1)[n // 3]
+        for _ in range(count):
+            nodal = np.convolve(nodal, [-1, 2, -1], "same")
+        return field(V, lambda x: nodal[np.rint(n * x[0]).astype(int)])
+
+    f, load = differences_of_a_hat(0), Load(differences_of_a_hat(4 + alpha, n ** (2 * alpha)))
+    keywords = {"bcs": [zero_on_boundary(V)], "mass": "lumped", "rtol": 1e-6}
+    with FractionalSolver(form(V), alpha, **keywords) as solver:
+        (df,) = solver.gradient(f, load, [f])
+    assert relative_error(df, values(differences_of_a_hat(4))) <= solver.info.error_estimate <= 1e-5
 
 
 def test_refusals():

@@ -128,10 +128,9 @@ class Modes:
         at_ritz = weighted(self.values) * self.shares
         slope = size(weighted(self.values * (1 + 1e-6)) * self.shares - at_ritz) / 1e-6
         assert self._start is not None
-        # A space that closed early had no chance to meet the other eigenvectors.
-        lam = self._grid[::10] if self.space.is_invariant else self.values
+        lam = np.append(self.values, self.space.unseen(self.values)[::10])
         noise = self._operator.rounding.load_noise(self._start + self.null_part / self._scale)
-        of_load = gain(np.append(lam, self.values)).max() * noise / self._length
+        of_load = gain(lam).max() * noise / self._length
         of_matrices = slope * (spectrum.round_off + self._ritz_round_off)
         return float(of_load + of_matrices) / max(size(at_ritz), _SMALLEST)
 

@@ -150,14 +150,12 @@ class _Iterate:
 
     def _estimate_round_off(self, couplings: Reals | None = None) -> None:
         task, space = self._task, self.space
-        # A space that closed early had no chance to meet the other eigenvectors.
-        is_blind = space.is_invariant and space.basis.size < self._operator.pencil.rank
         projection = Projection(
             self._ritz,
             np.abs(self._vectors[0]),
             self._noise,
             space.energy is not None,
-            task.grid if is_blind else task.grid[:0],
+            space.unseen(self._ritz),
         )
         self._round_off, self._gains = projection_round_off(
             self._rounding, projection, task.within_bounds, task.later_solves, couplings

@@ -12,6 +12,9 @@ from .basis import Basis
 from .bound import ErrorBound
 from .planning import Pole
 
+# A Ritz value within this factor of λ_min stands in for it.
+_NEAR_THE_LOWEST = 1.5
+
 
 class KrylovSpace:
     """An M-orthonormal basis Q that starts from a unit vector, with QᴴKQ and the error bound."""
@@ -84,3 +87,12 @@ class KrylovSpace:
         if not values[0] >= 0.9 * self._operator.spectrum.lower:
             raise OperatorError(f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}")
         return values, vectors, round_off
+
+    def unseen(self, ritz: Reals) -> Reals:
+        """Return the values of λ at which noise may lie with no Ritz value to show it."""
+        if self.is_invariant and self.basis.size < self._operator.pencil.rank:
+            # A space that closed early had no chance to meet the other eigenvectors.
+            return self._grid
+        # A solve with K gives A⁻¹f, amplified noise and all, long before a Ritz value nears λ_min.
+        lowest = self._operator.spectrum.lowest
+        return np.array([lowest] if ritz[0] > _NEAR_THE_LOWEST * lowest else [])
