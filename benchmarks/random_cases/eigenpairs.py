@@ -12,6 +12,9 @@ from dolfinx_fracpow.linalg.parallel import EPS, Array
 LONG = np.longdouble
 # Closer eigenvalues count as one: mixing their vectors changes g(A) by about ε.
 _CLUSTER = 1e-6
+# Among close eigenvalues a step may be mostly noise, whose square spoils orthogonality. Steps that
+# take these as one restore it.
+_WIDE_CLUSTER = 0.1
 
 
 def _jacobi(K: Array, M: Array) -> Array:
@@ -62,20 +65,28 @@ class Eigenpairs:
         X = _jacobi(K + shift * M, M)
         mass = X.T @ M @ X
         X = X @ _jacobi(_gram(X.astype(LONG), self._K).astype(float) + shift * mass, mass)
-        # One step of Ogita and Aishima's refinement squares the error.
-        S, G = _gram(X.astype(LONG), self._K), _gram(X.astype(LONG), self._M)
-        lam = np.diag(S) / np.diag(G)
-        gaps = lam - lam[:, None]
-        apart = np.abs(gaps) > _CLUSTER * np.abs(lam + lam[:, None])
-        apart[: len(null), : len(null)] = False
-        step = np.where(apart, (S - lam * G) / np.where(apart, gaps, 1), (np.eye(len(K)) - G) / 2)
-        modes = X.astype(LONG) + X @ step.astype(float)
+        modes = X.astype(LONG)
+        for cluster in (_CLUSTER, _WIDE_CLUSTER, _WIDE_CLUSTER):
+            lam, step = self._refinement(modes, len(null), cluster)
+            modes = modes + modes.astype(float) @ step
+            if np.abs(step).max() ** 2 < EPS:
+                break
 
         self._null = null.astype(LONG)
         self.eigenvalues = lam[len(null) :]
         self.modes = self._outside_null_space(modes[:, len(null) :])
         scaled = np.sqrt(np.diag(K))[:, None] * self.modes / np.sqrt(np.abs(self.eigenvalues))
         self.round_off = EPS * float(np.linalg.norm(scaled.astype(float), 2)) ** 2
+
+    def _refinement(self, X: Array, nullity: int, cluster: float) -> tuple[Array, Array]:
+        """Return the eigenvalues, and Ogita and Aishima's step, which squares the error of X."""
+        S, G = _gram(X, self._K), _gram(X, self._M)
+        lam = np.diag(S) / np.diag(G)
+        gaps = lam - lam[:, None]
+        apart = np.abs(gaps) > cluster * np.abs(lam + lam[:, None])
+        apart[:nullity, :nullity] = False
+        step = np.where(apart, (S - lam * G) / np.where(apart, gaps, 1), (np.eye(len(G)) - G) / 2)
+        return lam, step.astype(float)
 
     def _outside_null_space(self, x: Array) -> Array:
         """Project a vector, or columns. The given null space is exact, where K's own is not."""

@@ -63,9 +63,16 @@ class Resolvents:
 
     def power(self, alpha: float, f: Array) -> Array:
         """Return A^-α f, outside the null space."""
-        whole, x = int(np.floor(alpha)), f.astype(self._dtype)
+        # Rounding has left K z ≠ 0, so the solves bring some of the null space back.
+        return self._project(self._power(alpha, self._project(f.astype(self._dtype))))
+
+    def _project(self, x: Array) -> Array:
         for _ in range(2):
             x = x - (self._null @ (self._M @ x)) @ self._null
+        return x
+
+    def _power(self, alpha: float, x: Array) -> Array:
+        whole = int(np.floor(alpha))
         for _ in range(whole):
             x = self._solve(self._M @ x, slice(-2, -1))[0]
         for _ in range(-whole):

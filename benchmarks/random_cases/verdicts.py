@@ -31,7 +31,7 @@ TRIALS_PER_PROBLEM = 10
 MET, WARNED, NEEDLESS = "met rtol", "said that it missed rtol", "needless warning"
 UNDECIDED = "beyond the reference"
 # PETSc's verdicts on a solver that the caller named. Passing them on is no false refusal.
-GAVE_UP, _WEAK_SOLVER = "named solver too weak", ("DIVERGED_INDEFINITE_PC", "DIVERGED_ITS")
+GAVE_UP, _WEAK_SOLVER = "named solver too weak", ("DIVERGED_INDEFINITE_PC", "DIVERGED_MAX_IT")
 SILENT, LOW, REFUSED = FAILURES = ("silent miss", "low estimate", "false refusal")
 VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, GAVE_UP, *FAILURES)
 

@@ -16,6 +16,7 @@ with pytest.MonkeyPatch.context() as patch:
     from random_cases.eigenpairs import LONG, Eigenpairs
     from random_cases.forms import finite_elements
     from random_cases.matrices import designed_spectrum, graph
+    from random_cases.non_symmetric import Resolvents
     from random_cases.trial import Trial
 
 TRIANGLES = partial(finite_elements, element=("triangle", "scalar", 1))
@@ -40,10 +41,14 @@ def test_graphs_that_once_failed():
     assert_clean([335, 4024, 6469], [graph, graph])
 
 
-def test_a_growing_function_on_clusters_that_once_failed():
-    (case,) = verdicts.cases([1619], COMM)
-    assert "clusters spectrum" in case.trial.description
-    assert case.verdict not in verdicts.FAILURES
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [(1619, "clusters spectrum"), (13870, "repeated spectrum"), (15449, "repeated spectrum")],
+)
+def test_functions_on_close_eigenvalues(seed, kind):
+    (case,) = verdicts.cases([seed], COMM)
+    assert kind in case.trial.description
+    assert case.verdict not in (*verdicts.FAILURES, verdicts.UNDECIDED)
 
 
 @pytest.mark.slow
@@ -85,3 +90,18 @@ def test_the_reference_is_better_than_double_precision():
     pairs = Eigenpairs(K, np.eye(4), np.empty((0, 4)))
     mean = pairs.function(lambda lam: lam < 1.5, np.eye(4)[0])
     assert np.abs(mean - 0.25).max() < 1e10 * np.finfo(LONG).eps
+
+
+@pytest.mark.serial
+def test_the_reference_stays_orthonormal_among_close_eigenvalues():
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 12)))[0]
+    K = rotation * np.repeat([1, 1e11], 6) @ rotation.T
+    pairs, f = Eigenpairs((K + K.T) / 2, np.eye(12), np.empty((0, 12))), np.ones(12)
+    assert pairs.norm(pairs.function(np.ones_like, f) - f) < 1e-14
+
+
+@pytest.mark.serial
+def test_katos_reference_stays_outside_a_null_space_that_rounding_has_blurred():
+    K, constant = np.array([[1 + 1e-9, -1], [-1, 1]]), np.ones((1, 2))
+    reference = Resolvents(K, np.eye(2), constant, np.array([2.0, 2.0]), 0.0)
+    assert abs(reference.power(1.5, np.eye(2)[0]).sum()) < 1e-16
