@@ -2,6 +2,8 @@
 
 from . import _requirements as _requirements
 from .adaptivity import AdaptiveResult, solve_adaptively
+from .equations.steady.problem import FractionalProblem
+from .equations.transient.evolution import FractionalEvolution
 from .errors import (
     AccuracyWarning,
     ArgumentError,
@@ -10,14 +12,12 @@ from .errors import (
     OperatorError,
     SolveError,
 )
-from .evolution import FractionalEvolution
 from .fem.periodic import Periodic
 from .info import SolveInfo
 from .linalg.load import Load
 from .matern import MaternField
 from .mesh_error import MeshError
 from .preconditioner import FractionalPC, PCContext
-from .problem import FractionalProblem
 from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver
 

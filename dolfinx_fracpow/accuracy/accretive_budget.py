@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from ..linalg.accretive_pencil import Skew
-from ..linalg.parallel import EPS, Array
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.accretive_pencil import Skew
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.function import Reals
+
 from . import budget
 
 # Of a scheme's usual share. Its bound on the field of values is spent whatever the load, so a

@@ -6,8 +6,8 @@ inner solves), plus round-off. Round-off cannot be bought down, so it is set asi
 
 import numpy as np
 
-from ..linalg.parallel import EPS
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import EPS
+from dolfinx_fracpow.rational.function import Reals
 
 # Of rtol, for the scheme: its cost grows only with the logarithm, but every digit that it leaves
 # would have to be paid for in each iteration too.

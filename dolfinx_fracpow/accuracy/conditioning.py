@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array, inner
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.parallel import EPS, Array, inner
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from . import budget
 
 NO_DIGITS_LEFT = 5e-3

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction
 
 _POINTS_PER_DECADE = 4
 _PLATEAU = 5

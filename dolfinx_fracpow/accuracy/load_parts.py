@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from ..errors import ArgumentError
-from ..linalg.parallel import EPS, Array, components, everywhere, largest
-from ..linalg.pencil import Pencil
-from ..rational.function import Reals
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import EPS, Array, components, everywhere, largest
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.rational.function import Reals
+
 from .rounding import LOAD_ROUNDINGS
 
 # What projecting a load that lies in the null space leaves of it.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.parallel import Array
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import Reals
 
 ROUND_OFF = (
     "Round-off may put the error at {error}. Raise rtol, or reduce the contrast in the "

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array, total
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import EPS, Array, total
+from dolfinx_fracpow.rational.function import Reals
+
 from .rounding import Rounding
 
 _COLUMNS_AT_ONCE = 1 << 14

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array, inner
-from ..linalg.pencil import Pencil
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import EPS, Array, inner
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.rational.function import Reals
 
 # A load is rounded when it is assembled, projected and solved for.
 LOAD_ROUNDINGS = 2

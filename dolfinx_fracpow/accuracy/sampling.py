@@ -11,8 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array
-from ..rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction
+
 from . import budget
 
 RESOLUTION = 1e-4

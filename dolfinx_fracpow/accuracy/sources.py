@@ -12,8 +12,9 @@ from itertools import islice
 
 import numpy as np
 
-from ..linalg.parallel import EPS, Array, inner
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import EPS, Array, inner
+from dolfinx_fracpow.rational.function import Reals
+
 from . import budget
 from .rounding import LOAD_ROUNDINGS, Rounding
 

@@ -2,7 +2,8 @@
 
 import warnings
 
-from ..errors import AccuracyWarning
+from dolfinx_fracpow.errors import AccuracyWarning
+
 from . import budget
 from .outcome import Outcome
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
 
 
 def same_space(first: Any, second: fem.FunctionSpace) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..linalg.parallel import Array, everywhere
+from dolfinx_fracpow.linalg.parallel import Array, everywhere
+
 from .embedding import Embedding, summed
 
 _FLAT = 1e-10

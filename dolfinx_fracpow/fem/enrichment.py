@@ -9,10 +9,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 
-from ..errors import ArgumentError
-from ..linalg.load import Load
-from ..linalg.parallel import Array, agreement, total
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.load import Load
+from dolfinx_fracpow.linalg.parallel import Array, agreement, total
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from . import checks
 from .embedding import Embedding, summed
 from .enriched_conditions import enriched_conditions

@@ -7,12 +7,13 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..errors import ArgumentError, OperatorError
-from ..linalg.discretisation import nullspace_items, nullspace_size
-from ..linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
-from ..linalg.parallel import Array, agreement, everywhere, require_same
-from ..linalg.pencil import Pencil
-from ..linalg.unknowns import Ties, Unknowns
+from dolfinx_fracpow.errors import ArgumentError, OperatorError
+from dolfinx_fracpow.linalg.discretisation import nullspace_items, nullspace_size
+from dolfinx_fracpow.linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.unknowns import Ties, Unknowns
+
 from . import checks
 from .compiler import Compiler
 from .load_assembly import LoadAssembler

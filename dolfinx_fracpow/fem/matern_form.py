@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .checks import double_precision
 from .compiler import Compiler
 from .matern_parameters import indefiniteness

@@ -10,9 +10,10 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
-from .. import validation
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
+
 from .types import Expr, FunctionSpace
 
 _HUGE = 1e100

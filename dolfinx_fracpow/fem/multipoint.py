@@ -6,9 +6,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement
-from ..linalg.unknowns import Ties
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, agreement
+from dolfinx_fracpow.linalg.unknowns import Ties
+
 from .checks import same_space
 
 # dolfinx_mpc evaluates basis functions for its weights, so some are round-off in place of zero.

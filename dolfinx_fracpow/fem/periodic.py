@@ -9,9 +9,10 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement, require_same
-from ..linalg.unknowns import Ties
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.linalg.unknowns import Ties
+
 from .checks import conditions
 from .sides import Boundary, gathered
 

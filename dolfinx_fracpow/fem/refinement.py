@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import mesh
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, largest
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, largest
+
 from . import checks
 
 __all__ = ["Mesh", "MeshTags"]

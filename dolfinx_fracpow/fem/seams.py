@@ -18,8 +18,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
+
 from .checks import domains_of
 from .facets import INTERIOR, Facets, dS_domains
 from .geometry import nodes_of

@@ -11,11 +11,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..errors import ArgumentError
-from ..linalg.load import Load
-from ..linalg.parallel import Array, everywhere, largest, require_same
-from ..linalg.pencil import Pencil
-from ..strategies.derivative.reverse import Part
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.load import Load
+from dolfinx_fracpow.linalg.parallel import Array, everywhere, largest, require_same
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.strategies.derivative.reverse import Part
+
 from .checks import same_space
 from .form_derivatives import DiagonalDerivatives, FormDerivatives, like, owned_length
 from .form_discretisation import FormDiscretisation

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import mesh
 from scipy.spatial import KDTree
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array
+
 from .facets import EXTERIOR, Facets
 from .geometry import nodes_of
 

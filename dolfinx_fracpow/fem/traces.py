@@ -12,8 +12,9 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.differentiation import Derivative
 from ufl.domain import extract_domains
 
-from ..errors import ArgumentError
-from ..linalg.parallel import Array, agreement, everywhere
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere
+
 from .checks import domains_of
 from .facets import Facets
 from .geometry import nodes_of

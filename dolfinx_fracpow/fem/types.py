@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ..linalg.load import Load
+from dolfinx_fracpow.linalg.load import Load
+
 from .periodic import Periodic
 
 __all__ = ["Constant", "DirichletBC", "Expr", "Form", "Function", "FunctionSpace"]

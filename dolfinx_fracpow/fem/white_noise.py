@@ -9,7 +9,8 @@ from dolfinx import fem, la
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from ..linalg.parallel import Array
+from dolfinx_fracpow.linalg.parallel import Array
+
 from .compiler import Compiler
 from .geometry import nodes_of
 

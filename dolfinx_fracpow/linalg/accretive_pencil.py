@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OperatorError
+from dolfinx_fracpow.errors import OperatorError
+
 from .matrix import Matrix
 from .parallel import EPS, Array, everywhere, largest
 from .pencil import Pencil

@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .parallel import Array
 from .pencil import Pencil
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .parallel import Array
 
 

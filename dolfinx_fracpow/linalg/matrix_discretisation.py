@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .discretisation import nullspace_items
 from .load import Load, owned_entries
 from .matrix import copy_near_null_space, diagonal_matrix

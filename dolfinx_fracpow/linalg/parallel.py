@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import ArgumentError, FracpowError
+from dolfinx_fracpow.errors import ArgumentError, FracpowError
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ArgumentError, OperatorError
+from dolfinx_fracpow.errors import ArgumentError, OperatorError
+
 from .matrix import Matrix
 from .parallel import EPS, Array, components, everywhere, inner, largest, total
 

@@ -7,8 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .. import validation
-from ..errors import ArgumentError
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.errors import ArgumentError
+
 from .discretisation import Discretisation
 from .matrix import Matrix
 from .parallel import Array, agreement, everywhere, require_same

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from . import minimax, time_mesh
 from .function import RationalFunction, relative_error
 from .pade import pade_steps

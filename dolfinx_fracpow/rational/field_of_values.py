@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from scipy.linalg import lstsq
 from scipy.optimize import nnls
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from . import minimax
 from .approximation import Approximation, approximate_power
 from .function import GRID_SAFETY, RationalFunction, Reals, log_grid

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
-from ..errors import ArgumentError, SolveError
+from dolfinx_fracpow.errors import ArgumentError, SolveError
+
 from .fitting import fit_weights, zolotarev_points
 from .function import RationalFunction, Reals, relative_error
 from .schemes import MAX_POLES

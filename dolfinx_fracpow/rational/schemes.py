@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .. import validation
-from ..errors import ArgumentError
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.errors import ArgumentError
 
 MAX_ORDER = 64
 MAX_LEVELS = 200

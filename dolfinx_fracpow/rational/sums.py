@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .approximation import Approximation
 from .fitting import fit_weights, zolotarev_points
 from .function import RationalFunction, Reals, ScalarFunction, relative_error

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError
+
 from .function import GRID_SAFETY, Reals
 from .pade import error_at
 from .schemes import GRM, MAX_ORDER, MAX_STEPS, UM

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from ..linalg.parallel import everywhere
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.parallel import everywhere
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from .inner_solver import InnerSolver
 
 

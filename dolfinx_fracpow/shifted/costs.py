@@ -12,8 +12,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..linalg.parallel import Array, largest
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.parallel import Array, largest
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from .inner_solver import InnerSolver
 from .routes import Route, light_routes
 

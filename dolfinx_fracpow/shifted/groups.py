@@ -3,9 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..linalg.matrix import near_null_vectors, set_near_null_space
-from ..linalg.parallel import Array, agreement, total
-from ..rational.function import Reals
+from dolfinx_fracpow.linalg.matrix import near_null_vectors, set_near_null_space
+from dolfinx_fracpow.linalg.parallel import Array, agreement, total
+from dolfinx_fracpow.rational.function import Reals
+
 from .systems import Keep, ShiftedSystems
 
 

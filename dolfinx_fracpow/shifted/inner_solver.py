@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ArgumentError, FracpowError, OperatorError, SolveError
-from ..linalg.matrix import Matrix
-from ..linalg.parallel import Array, agreement, everywhere, inner
+from dolfinx_fracpow.errors import ArgumentError, FracpowError, OperatorError, SolveError
+from dolfinx_fracpow.linalg.matrix import Matrix
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, inner
+
 from . import mumps
 from .options import DIRECT_TYPES, database_under, in_force
 from .routes import Route

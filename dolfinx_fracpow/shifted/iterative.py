@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from ..errors import OperatorError, SolveError
-from ..linalg.parallel import Array
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.errors import OperatorError, SolveError
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from .costs import Costs
 from .inner_solver import InnerSolver
 from .matrices import shifted_matrix

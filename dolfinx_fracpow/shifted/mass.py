@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OperatorError, SolveError
-from ..linalg.lanczos import Lanczos, safe_lower_bound
-from ..linalg.parallel import EPS, Array, largest
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.errors import OperatorError, SolveError
+from dolfinx_fracpow.linalg.lanczos import Lanczos, safe_lower_bound
+from dolfinx_fracpow.linalg.parallel import EPS, Array, largest
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from .inner_solver import InnerSolver
 from .options import inserted, under
 from .work import Work

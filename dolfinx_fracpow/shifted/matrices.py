@@ -2,8 +2,8 @@
 
 from petsc4py import PETSc
 
-from ..linalg.matrix import copy_near_null_space
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.matrix import copy_near_null_space
+from dolfinx_fracpow.linalg.pencil import Pencil
 
 
 def shifted_matrix(pencil: Pencil, shift: float) -> PETSc.Mat:

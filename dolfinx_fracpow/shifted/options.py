@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from ..errors import ArgumentError, FracpowWarning
+from dolfinx_fracpow.errors import ArgumentError, FracpowWarning
 
 DIRECT_TYPES = ("cholesky", "lu", "redundant")
 _MUMPS_AMD = 0

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.pencil import Pencil
 
 _SAMPLED_ROWS = 200
 # A bent grid has 0.005, one with a jumping coefficient 0.05, and an unstructured mesh 0.2.

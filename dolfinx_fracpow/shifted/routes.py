@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from enum import Enum
 
-from ..linalg.matrix import has_near_null_space
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.matrix import has_near_null_space
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from . import options
 from .relaxation import suits_relaxation
 

@@ -8,9 +8,10 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ..linalg.matrix import without_zeros
-from ..linalg.parallel import EPS, Array, everywhere
-from ..linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.matrix import without_zeros
+from dolfinx_fracpow.linalg.parallel import EPS, Array, everywhere
+from dolfinx_fracpow.linalg.pencil import Pencil
+
 from .analyses import Analyses
 from .costs import Costs
 from .inner_solver import InnerSolver

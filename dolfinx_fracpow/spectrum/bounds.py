@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..accuracy.conditioning import NO_DIGITS_LEFT, eigenvalue_round_off
-from ..errors import ArgumentError, OperatorError, SolveError
-from ..linalg.lanczos import CHANCE_OF_A_MISS, Lanczos, safe_lower_bound
-from ..linalg.parallel import Array, largest
-from ..settings import Settings
-from ..shifted.inner_solver import NOT_DEFINITE
-from ..shifted.mass import MassSolver
-from ..shifted.systems import Keep, ShiftedSystems
+from dolfinx_fracpow.accuracy.conditioning import NO_DIGITS_LEFT, eigenvalue_round_off
+from dolfinx_fracpow.errors import ArgumentError, OperatorError, SolveError
+from dolfinx_fracpow.linalg.lanczos import CHANCE_OF_A_MISS, Lanczos, safe_lower_bound
+from dolfinx_fracpow.linalg.parallel import Array, largest
+from dolfinx_fracpow.settings import Settings
+from dolfinx_fracpow.shifted.inner_solver import NOT_DEFINITE
+from dolfinx_fracpow.shifted.mass import MassSolver
+from dolfinx_fracpow.shifted.systems import Keep, ShiftedSystems
+
 from .certificate import ROOM, LowEnd
 
 _MAX_STEPS = 400

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OperatorError
-from ..linalg.lanczos import CHANCE_OF_A_MISS, safe_lower_bound
-from ..linalg.matrix import Matrix
-from ..linalg.parallel import EPS, Array, inner
-from ..linalg.pencil import Pencil
-from ..shifted.inner_solver import NOT_DEFINITE
-from ..shifted.matrices import shifted_matrix
+from dolfinx_fracpow.errors import OperatorError
+from dolfinx_fracpow.linalg.lanczos import CHANCE_OF_A_MISS, safe_lower_bound
+from dolfinx_fracpow.linalg.matrix import Matrix
+from dolfinx_fracpow.linalg.parallel import EPS, Array, inner
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.shifted.inner_solver import NOT_DEFINITE
+from dolfinx_fracpow.shifted.matrices import shifted_matrix
 
 # How far under the estimate to try. Much nearer slows CG; much further loosens the error bounds.
 ROOM = 2.4

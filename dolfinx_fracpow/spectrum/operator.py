@@ -4,17 +4,18 @@ import math
 from contextlib import ExitStack
 from functools import partial
 
-from ..accuracy.rounding import Rounding
-from ..linalg.pencil import Pencil
-from ..settings import Settings
-from ..shifted.analyses import Analyses
-from ..shifted.groups import ShiftGroups
-from ..shifted.mass import MassSolver
-from ..shifted.memory import default_factor_memory
-from ..shifted.options import database_under, under, with_defaults
-from ..shifted.routes import Route, names_a_solver
-from ..shifted.systems import Keep, ShiftedSystems
-from ..shifted.work import Work
+from dolfinx_fracpow.accuracy.rounding import Rounding
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.settings import Settings
+from dolfinx_fracpow.shifted.analyses import Analyses
+from dolfinx_fracpow.shifted.groups import ShiftGroups
+from dolfinx_fracpow.shifted.mass import MassSolver
+from dolfinx_fracpow.shifted.memory import default_factor_memory
+from dolfinx_fracpow.shifted.options import database_under, under, with_defaults
+from dolfinx_fracpow.shifted.routes import Route, names_a_solver
+from dolfinx_fracpow.shifted.systems import Keep, ShiftedSystems
+from dolfinx_fracpow.shifted.work import Work
+
 from .bounds import Spectrum, find_spectrum, sharpened, solve_with_K
 from .without_factor import bound_with_named_cg, bound_without_factor
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
-from ..errors import OperatorError
-from ..linalg.parallel import Array
-from ..shifted.routes import Route
-from ..shifted.systems import Keep, ShiftedSystems
+from dolfinx_fracpow.errors import OperatorError
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.shifted.systems import Keep, ShiftedSystems
+
 from .certificate import Certifier, LowEnd
 
 # Below this size every route takes milliseconds, and a factor is the one that cannot fail.

@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy import budget
-from ..errors import ArgumentError
-from ..linalg.parallel import Array
-from ..rational.approximation import Approximation, approximate_power
-from ..rational.function import RationalFunction
-from ..rational.schemes import Minimax, Scheme
-from ..rational.sums import approximate_inverse, approximate_positive, sum_of_powers
-from ..shifted.systems import Keep
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.approximation import Approximation, approximate_power
+from dolfinx_fracpow.rational.function import RationalFunction
+from dolfinx_fracpow.rational.schemes import Minimax, Scheme
+from dolfinx_fracpow.rational.sums import approximate_inverse, approximate_positive, sum_of_powers
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .recurrence import apply_recurrence
 
 # A multigrid cycle errs by more than this, so a closer rational function would gain nothing.

@@ -1,9 +1,10 @@
 """A test for negative eigenvalues, for direct solvers that do not count negative pivots."""
 
-from ..linalg.pencil import Pencil
-from ..settings import Settings
-from ..shifted.analyses import Analyses
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.settings import Settings
+from dolfinx_fracpow.shifted.analyses import Analyses
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .krylov.iteration import apply_krylov
 
 

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy import budget
-from ..accuracy.limit import limit_at_zero
-from ..accuracy.load_parts import normalise, null_components, outside_null_space
-from ..accuracy.outcome import Outcome
-from ..accuracy.rounding import against_exact
-from ..accuracy.sampling import RESOLUTION, Features, find_features
-from ..errors import ArgumentError, SolveError
-from ..linalg.parallel import Array, agreement, everywhere
-from ..rational.function import Reals, ScalarFunction
-from ..spectrum.bounds import Spectrum
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.accuracy.limit import limit_at_zero
+from dolfinx_fracpow.accuracy.load_parts import normalise, null_components, outside_null_space
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.accuracy.rounding import against_exact
+from dolfinx_fracpow.accuracy.sampling import RESOLUTION, Features, find_features
+from dolfinx_fracpow.errors import ArgumentError, SolveError
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.spectrum.bounds import Spectrum
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .krylov.iteration import Result, apply_krylov
 
 UserFunction = Callable[[Any], Any]

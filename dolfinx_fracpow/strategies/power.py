@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy import budget
-from ..accuracy.load_parts import normalise, outside_null_space
-from ..accuracy.outcome import Outcome
-from ..accuracy.rounding import against_exact
-from ..accuracy.sources import Source, carried, drift, of_fraction
-from ..errors import ArgumentError
-from ..linalg.parallel import EPS, Array
-from ..rational.approximation import Approximation, approximate_power
-from ..rational.function import RationalFunction, Reals
-from ..rational.schemes import Scheme
-from ..shifted.systems import Keep
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.accuracy.load_parts import normalise, outside_null_space
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.accuracy.rounding import against_exact
+from dolfinx_fracpow.accuracy.sources import Source, carried, drift, of_fraction
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.approximation import Approximation, approximate_power
+from dolfinx_fracpow.rational.function import RationalFunction, Reals
+from dolfinx_fracpow.rational.schemes import Scheme
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .krylov.iteration import MAX_DIMENSION, apply_krylov
 from .krylov.planning import plan_poles
 from .krylov.polynomial import apply_polynomial, polynomial_is_better

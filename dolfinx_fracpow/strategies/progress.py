@@ -2,7 +2,7 @@
 
 from tqdm import tqdm
 
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.spectrum.operator import Operator
 
 _QUIET_SECONDS = 2.0
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..accuracy.sources import Source
-from ..linalg.parallel import Array
-from ..rational.function import RationalFunction
-from ..shifted.groups import weighted_solves
-from ..shifted.systems import Keep
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.accuracy.sources import Source
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import RationalFunction
+from dolfinx_fracpow.shifted.groups import weighted_solves
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .progress import progress_bar
 
 

@@ -11,13 +11,13 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OperatorError, SolveError
-from ..linalg.matrix import Matrix
-from ..linalg.parallel import Array, inner, largest, total
-from ..linalg.pencil import Pencil
-from ..rational import minimax
-from ..shifted.systems import Keep
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.errors import OperatorError, SolveError
+from dolfinx_fracpow.linalg.matrix import Matrix
+from dolfinx_fracpow.linalg.parallel import Array, inner, largest, total
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.rational import minimax
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.spectrum.operator import Operator
 
 UNFIT_FORM = (
     "The form or its nullspace does not hold on the space of higher degree in which the error is "

@@ -21,8 +21,8 @@ from dolfinx_fracpow import (
     Periodic,
     SolveError,
 )
-from dolfinx_fracpow.strategies import step_control
-from dolfinx_fracpow.strategies.exponential import phi
+from dolfinx_fracpow.equations.transient import step_control
+from dolfinx_fracpow.equations.transient.krogstad import phi
 from helpers import COMM, constant, form, rough, square_space
 from reference import Dense, values
 

@@ -3,21 +3,22 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from ...accuracy.accretive_budget import skew_amplification
-from ...accuracy.rounding import Rounding
-from ...errors import ArgumentError, OperatorError, SolveError
-from ...linalg.accretive_pencil import NOT_ACCRETIVE, AccretivePencil, Skew
-from ...linalg.parallel import Array
-from ...linalg.pencil import Pencil
-from ...rational.field_of_values import Rectangle
-from ...settings import Settings
-from ...shifted.inner_solver import NOT_DEFINITE, InnerSolver
-from ...shifted.matrices import shifted_matrix
-from ...shifted.options import database_under, with_defaults
-from ...shifted.routes import Route
-from ...shifted.systems import Keep, ShiftedSystems
-from ...spectrum.operator import Operator
-from ..definiteness import definite_operator, require_definite
+from dolfinx_fracpow.accuracy.accretive_budget import skew_amplification
+from dolfinx_fracpow.accuracy.rounding import Rounding
+from dolfinx_fracpow.errors import ArgumentError, OperatorError, SolveError
+from dolfinx_fracpow.linalg.accretive_pencil import NOT_ACCRETIVE, AccretivePencil, Skew
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.rational.field_of_values import Rectangle
+from dolfinx_fracpow.settings import Settings
+from dolfinx_fracpow.shifted.inner_solver import NOT_DEFINITE, InnerSolver
+from dolfinx_fracpow.shifted.matrices import shifted_matrix
+from dolfinx_fracpow.shifted.options import database_under, with_defaults
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.shifted.systems import Keep, ShiftedSystems
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.definiteness import definite_operator, require_definite
+
 from .poles import MOST_ITERATIONS, plan_for_field
 
 _Unfit = dict[str, tuple[str, ...]]

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ...accuracy import accretive_budget, budget
-from ...accuracy.outcome import Outcome
-from ...accuracy.sources import of_fraction
-from ...linalg.parallel import EPS, Array
-from ...rational.approximation import Approximation
-from ...rational.field_of_values import approximate_on, as_one_stage
-from ...rational.function import RationalFunction
-from ...rational.schemes import Scheme
-from ..power import Power
+from dolfinx_fracpow.accuracy import accretive_budget, budget
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.accuracy.sources import of_fraction
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.approximation import Approximation
+from dolfinx_fracpow.rational.field_of_values import approximate_on, as_one_stage
+from dolfinx_fracpow.rational.function import RationalFunction
+from dolfinx_fracpow.rational.schemes import Scheme
+from dolfinx_fracpow.strategies.power import Power
+
 from .bounded import AccretiveOperator
 from .least_residual import MAX_STEPS, apply_stage
 

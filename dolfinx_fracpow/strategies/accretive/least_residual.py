@@ -14,14 +14,15 @@ import math
 
 import numpy as np
 
-from ...accuracy import accretive_budget, budget
-from ...accuracy.outcome import Outcome
-from ...errors import SolveError
-from ...linalg.parallel import EPS, Array, inner
-from ...rational.function import RationalFunction, Reals
-from ...shifted.systems import Keep
-from ..krylov.basis import Basis
-from ..progress import progress_bar
+from dolfinx_fracpow.accuracy import accretive_budget, budget
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.linalg.parallel import EPS, Array, inner
+from dolfinx_fracpow.rational.function import RationalFunction, Reals
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.strategies.krylov.basis import Basis
+from dolfinx_fracpow.strategies.progress import progress_bar
+
 from .bounded import AccretiveOperator
 
 MAX_STEPS = 400

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ...rational.field_of_values import Rectangle
-from ...spectrum.operator import Operator
+from dolfinx_fracpow.rational.field_of_values import Rectangle
+from dolfinx_fracpow.spectrum.operator import Operator
 
 # A shift that is predicted to need more iterations of GMRES gets a factor, whatever that costs.
 MOST_ITERATIONS = 100

@@ -7,8 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ...linalg.parallel import Array
-from ...rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction
+
 from .kernels import Kernel
 from .modes import Demand, Modes, size
 from .tally import Error

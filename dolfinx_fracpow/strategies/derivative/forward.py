@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.parallel import Array
-from ...rational.function import Reals, ScalarFunction
-from ...spectrum.operator import Operator
-from ..krylov.iteration import apply_krylov
-from ..krylov.planning import Pole
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
+from dolfinx_fracpow.strategies.krylov.planning import Pole
+
 from .expansions import FunctionOfLoad, LowRank
 from .kernels import PowerKernels
 from .modes import Modes, refine

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from ...accuracy import budget
-from ...accuracy.load_parts import normalise, outside_null_space
-from ...linalg.parallel import EPS, Array
-from ...rational.function import Reals
-from ...spectrum.operator import Operator
-from ..krylov.iteration import converged, spectral_grid
-from ..krylov.planning import Pole
-from ..krylov.space import KrylovSpace
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.accuracy.load_parts import normalise, outside_null_space
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.function import Reals
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.krylov.iteration import converged, spectral_grid
+from dolfinx_fracpow.strategies.krylov.planning import Pole
+from dolfinx_fracpow.strategies.krylov.space import KrylovSpace
 
 _SMALLEST = 1e-300
 _ROUNDS = 3

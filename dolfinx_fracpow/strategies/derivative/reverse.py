@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ...linalg.parallel import Array, inner
-from ...spectrum.operator import Operator
-from ..krylov.planning import Pole
+from dolfinx_fracpow.linalg.parallel import Array, inner
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.krylov.planning import Pole
+
 from .expansions import FunctionOfLoad, LowRank, Product
 from .kernels import Kernel, PowerKernels
 from .modes import Modes, refine

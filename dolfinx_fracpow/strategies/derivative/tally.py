@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...linalg.parallel import Array
+from dolfinx_fracpow.linalg.parallel import Array
+
 from .modes import size
 
 # A derivative is promised to this multiple of rtol.

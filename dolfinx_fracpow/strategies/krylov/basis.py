@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...linalg.parallel import EPS, Array, components, inner
-from ...linalg.pencil import Pencil
+from dolfinx_fracpow.linalg.parallel import EPS, Array, components, inner
+from dolfinx_fracpow.linalg.pencil import Pencil
 
 # Rows that are never written take no memory.
 _FIRST_ROOM = 64

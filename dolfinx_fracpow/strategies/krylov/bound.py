@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from ...linalg.parallel import Array
-from ...rational.function import Reals
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import Reals
 
 _WINDOWS = (3, 6, 12)
 _BETWEEN_GRID_POINTS = 1.1

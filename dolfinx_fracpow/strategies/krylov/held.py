@@ -2,8 +2,9 @@
 
 import math
 
-from ...shifted.routes import Route
-from ...spectrum.operator import Operator
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .planning import Pole, poles_for_a_run
 
 # A shift serves nearly as well as one that is this many times larger or smaller.

@@ -7,8 +7,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ...accuracy import budget
-from ...accuracy.projection import (
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.accuracy.projection import (
     Projection,
     from_solves,
     measured_couplings,
@@ -16,12 +16,13 @@ from ...accuracy.projection import (
     row_norms,
     worst_couplings,
 )
-from ...errors import SolveError
-from ...linalg.parallel import EPS, Array
-from ...rational.function import Reals, ScalarFunction, log_grid
-from ...shifted.systems import Keep
-from ...spectrum.operator import Operator
-from ..progress import progress_bar
+from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.rational.function import Reals, ScalarFunction, log_grid
+from dolfinx_fracpow.shifted.systems import Keep
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.progress import progress_bar
+
 from .planning import Pole, poles_for_a_run
 from .space import KrylovSpace
 

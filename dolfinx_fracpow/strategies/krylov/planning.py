@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...rational.function import Reals
-from ...shifted.routes import Route
-from ...spectrum.operator import Operator
+from dolfinx_fracpow.rational.function import Reals
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.spectrum.operator import Operator
 
 MAX_FACTORS = 3
 # A second factor saves a small part of a solve, which is not worth this many bytes on each rank.

@@ -10,15 +10,16 @@ import math
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ...accuracy import budget
-from ...accuracy.outcome import Outcome
-from ...accuracy.projection import polynomial_round_off
-from ...linalg.lanczos import Lanczos
-from ...linalg.parallel import Array
-from ...rational.function import ScalarFunction
-from ...shifted.costs import BYTES_PER_SCALAR
-from ...shifted.routes import Route
-from ...spectrum.operator import Operator
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.accuracy.projection import polynomial_round_off
+from dolfinx_fracpow.linalg.lanczos import Lanczos
+from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.rational.function import ScalarFunction
+from dolfinx_fracpow.shifted.costs import BYTES_PER_SCALAR
+from dolfinx_fracpow.shifted.routes import Route
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .planning import plan_poles
 
 _MOST_STEPS = 500

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ...accuracy import budget
-from ...errors import OperatorError
-from ...linalg.parallel import EPS, Array, components
-from ...rational.function import Reals
-from ...shifted.inner_solver import NOT_DEFINITE
-from ...spectrum.operator import Operator
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.errors import OperatorError
+from dolfinx_fracpow.linalg.parallel import EPS, Array, components
+from dolfinx_fracpow.rational.function import Reals
+from dolfinx_fracpow.shifted.inner_solver import NOT_DEFINITE
+from dolfinx_fracpow.spectrum.operator import Operator
+
 from .basis import Basis
 from .bound import ErrorBound
 from .planning import Pole

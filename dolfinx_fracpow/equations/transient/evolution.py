@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from . import validation
-from .equation import Equation, alive
-from .errors import ArgumentError, FracpowError, SolveError
-from .fem.parameters import number_in
-from .fem.types import Constant, Form, Function
-from .lifetime import Destroyable
-from .linalg.parallel import agreement, require_same
-from .solver import FractionalSolver
-from .strategies.progress import progress_bar
-from .strategies.step_control import ADVICE, StepControl
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.equations.equation import Equation, alive
+from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
+from dolfinx_fracpow.fem.parameters import number_in
+from dolfinx_fracpow.fem.types import Constant, Form, Function
+from dolfinx_fracpow.lifetime import Destroyable
+from dolfinx_fracpow.linalg.parallel import agreement, require_same
+from dolfinx_fracpow.solver import FractionalSolver
+from dolfinx_fracpow.strategies.progress import progress_bar
+
+from .step_control import ADVICE, StepControl
 from .trajectory import Trajectory, Trial
 
 # An unstable step of the user's choice fails once its error is this share of the solution.

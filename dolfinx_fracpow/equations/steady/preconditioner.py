@@ -12,14 +12,14 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OperatorError, SolveError
-from ..linalg.matrix import Matrix
-from ..linalg.parallel import EPS, Array, components, everywhere, largest
-from ..rational.approximation import approximate_power
-from ..rational.schemes import Minimax
-from ..shifted.inner_solver import InnerSolver
-from ..shifted.options import database_under, under, with_defaults
-from ..spectrum.operator import Operator
+from dolfinx_fracpow.errors import OperatorError, SolveError
+from dolfinx_fracpow.linalg.matrix import Matrix
+from dolfinx_fracpow.linalg.parallel import EPS, Array, components, everywhere, largest
+from dolfinx_fracpow.rational.approximation import approximate_power
+from dolfinx_fracpow.rational.schemes import Minimax
+from dolfinx_fracpow.shifted.inner_solver import InnerSolver
+from dolfinx_fracpow.shifted.options import database_under, under, with_defaults
+from dolfinx_fracpow.spectrum.operator import Operator
 
 # An iteration gains a digit at this error, and a closer fit takes more factors than it saves.
 _RATIONAL_RTOL = 0.1

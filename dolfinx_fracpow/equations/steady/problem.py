@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .equation import Equation, alive
-from .errors import AccuracyWarning, ArgumentError, SolveError
-from .fem.residual import Jacobian
-from .fem.types import Constant, Form, Function
-from .lifetime import Destroyable
-from .linalg.parallel import Array, agreement, require_same
-from .linalg.size import size_of
-from .shifted import options
-from .solver import FractionalSolver
-from .strategies.newton import Newton
-from .strategies.sweep import Sweep, block_options
+from dolfinx_fracpow.equations.equation import Equation, alive
+from dolfinx_fracpow.equations.residual import Jacobian
+from dolfinx_fracpow.equations.safe_norm import size_of
+from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
+from dolfinx_fracpow.fem.types import Constant, Form, Function
+from dolfinx_fracpow.lifetime import Destroyable
+from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.shifted import options
+from dolfinx_fracpow.solver import FractionalSolver
+
+from .newton import Newton
+from .preconditioner import Sweep, block_options
 
 
 class FractionalProblem(Destroyable):

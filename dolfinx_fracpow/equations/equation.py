@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from . import validation
-from .errors import ArgumentError, FracpowError
-from .fem.form_discretisation import FormDiscretisation
-from .fem.parameters import number_in
-from .fem.residual import Residual
-from .fem.types import Constant, Form, Function
-from .linalg.parallel import Array, agreement, everywhere, require_same
-from .solver import FractionalSolver
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.errors import ArgumentError, FracpowError
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.parameters import number_in
+from dolfinx_fracpow.fem.types import Constant, Form, Function
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.solver import FractionalSolver
+
+from .residual import Residual
 
 
 class Equation:

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .accuracy import budget
-from .equation import Equation
-from .errors import SolveError
-from .linalg.parallel import Array, everywhere
-from .linalg.size import size_of
-from .strategies.exponential import NotFiniteError, Step, Stepper
+from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.equations.equation import Equation
+from dolfinx_fracpow.equations.safe_norm import size_of
+from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.linalg.parallel import Array, everywhere
+
+from .krogstad import NotFiniteError, Step, Stepper
 
 _NODES = np.array([0, 0.25, 0.5, 1])
 # Row 2c maps the values at the nodes to the cubic's derivative at c = 0, ½ or 1.

@@ -1,0 +1,1 @@
+"""Equations with a fractional term."""

@@ -1,0 +1,1 @@
+"""Steady equations, by Newton's method."""
