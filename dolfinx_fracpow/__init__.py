@@ -1,7 +1,7 @@
 """Fractional powers of elliptic operators for FEniCSx. Only the names below are public."""
 
 from . import _requirements as _requirements
-from .adaptivity import AdaptiveResult, solve_adaptively
+from .adaptivity.loop import AdaptiveResult, solve_adaptively
 from .equations.steady.problem import FractionalProblem
 from .equations.transient.evolution import FractionalEvolution
 from .errors import (

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_fracpow import UM, AccuracyWarning, ArgumentError, Periodic, solve_adaptively
-from dolfinx_fracpow.fem.refinement import refined
+from dolfinx_fracpow.adaptivity.refinement import refined
 from dolfinx_fracpow.shifted.inner_solver import InnerSolver
 from helpers import COMM, form
 

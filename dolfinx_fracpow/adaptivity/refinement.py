@@ -10,9 +10,8 @@ from dolfinx import mesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem import checks
 from dolfinx_fracpow.linalg.parallel import Array, largest
-
-from . import checks
 
 __all__ = ["Mesh", "MeshTags"]
 

@@ -11,14 +11,15 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-from . import marking, validation
-from .errors import AccuracyWarning, ArgumentError
-from .fem import refinement
-from .fem.refinement import Mesh, MeshTags
-from .fem.types import Form, Function
-from .linalg.parallel import Array, agreement, require_same
-from .mesh_error import MeshError, error_and_origins
-from .solver import FractionalSolver
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError
+from dolfinx_fracpow.fem.types import Form, Function
+from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.mesh_error import MeshError, error_and_origins
+from dolfinx_fracpow.solver import FractionalSolver
+
+from . import marking, refinement
+from .refinement import Mesh, MeshTags
 
 _MIN_TOL = 1e-10
 _RTOL_SHARE = 0.02
