@@ -16,7 +16,7 @@ from .fem.periodic import Periodic
 from .info import SolveInfo
 from .linalg.load import Load
 from .matern import MaternField
-from .mesh_error import MeshError
+from .mesh_error.estimate import MeshError
 from .preconditioner import FractionalPC, PCContext
 from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver

@@ -31,7 +31,7 @@ from .linalg.load import Load
 from .linalg.matrix_discretisation import MatrixDiscretisation
 from .linalg.parallel import Array, agreement, require_same
 from .linalg.shell import shell_matrix
-from .mesh_error import MeshError, estimate_error
+from .mesh_error.estimate import MeshError, estimate_error
 from .rational.schemes import GRM, Minimax, Scheme
 from .strategies.evaluate import UserFunction, evaluate
 from .strategies.power import Power

@@ -10,15 +10,15 @@ from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem import checks
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.periodic import Periodic
 from dolfinx_fracpow.linalg.load import Load
 from dolfinx_fracpow.linalg.parallel import Array, agreement, total
 from dolfinx_fracpow.linalg.pencil import Pencil
 
-from . import checks
 from .embedding import Embedding, summed
 from .enriched_conditions import enriched_conditions
-from .form_discretisation import FormDiscretisation
-from .periodic import Periodic
 
 
 def _on_space(form: ufl.Form, W: fem.FunctionSpace, extra: int, least: int = 0) -> ufl.Form:

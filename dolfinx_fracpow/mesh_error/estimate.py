@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .assembled import AssembledProblem
-from .errors import ArgumentError, OperatorError
-from .fem.enrichment import Enrichment, check_estimable
-from .fem.types import Function, RightHandSide
-from .linalg.parallel import EPS, Array, everywhere, inner, total
-from .linalg.pencil import Pencil
-from .spectrum.operator import Operator
-from .strategies.krylov.iteration import apply_krylov
-from .strategies.two_level import UNFIT_FORM, TwoLevels
+from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.errors import ArgumentError, OperatorError
+from dolfinx_fracpow.fem.types import Function, RightHandSide
+from dolfinx_fracpow.linalg.parallel import EPS, Array, everywhere, inner, total
+from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.spectrum.operator import Operator
+from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
+
+from .enrichment import Enrichment, check_estimable
+from .two_level import UNFIT_FORM, TwoLevels
 
 # The richer space sees all of a smooth error, and 0.8 of that of a layer or a re-entrant corner.
 _UNSEEN = 1.1
