@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .derivatives.gradient import forms_of, gradient, tangent
+from .derivatives.sensitivity import is_current
 from .errors import ArgumentError, FracpowError
 from .fem.parameters import parameters_of, values_of
-from .fem.sensitivity import is_current
 from .fem.types import Function, RightHandSide
-from .gradient import forms_of, gradient, tangent
 from .linalg.load import Load
 from .linalg.parallel import agreement
 from .solver import FractionalSolver

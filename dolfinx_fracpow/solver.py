@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .arguments import checked_alpha, checked_settings
 from .assembled import AssembledProblem
+from .derivatives.gradient import gradient
 from .errors import ArgumentError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
@@ -24,7 +25,6 @@ from .fem.types import (
     RightHandSide,
     Solution,
 )
-from .gradient import gradient
 from .lifetime import OperatorHolder
 from .linalg.discretisation import Discretisation
 from .linalg.load import Load

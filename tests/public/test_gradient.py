@@ -23,8 +23,8 @@ from dolfinx_fracpow import (
     Minimax,
     Periodic,
 )
-from dolfinx_fracpow.fem.form_derivatives import FormDerivatives
-from dolfinx_fracpow.gradient import tangent
+from dolfinx_fracpow.derivatives.form_derivatives import FormDerivatives
+from dolfinx_fracpow.derivatives.gradient import tangent
 from forced_routes import ROUTES, forced_route
 from helpers import AMG, COMM, IS_COMPLEX, constant, form, petsc_matrix, rough, square_space
 from reference import Dense, values

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .assembled import AssembledProblem
-from .errors import AccuracyWarning, ArgumentError, SolveError
-from .fem.form_discretisation import FormDiscretisation
-from .fem.sensitivity import Sensitivity, check_functional, check_parameter
-from .linalg.parallel import Array, agreement, everywhere, require_same
-from .strategies.derivative.forward import push_forward
-from .strategies.derivative.reverse import Part, pull_back
-from .strategies.derivative.tally import SLACK
-from .strategies.krylov.held import held_poles
-from .strategies.krylov.planning import Pole, poles_for_a_run
+from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.strategies.krylov.planning import Pole, poles_for_a_run
+
+from .sensitivity import Sensitivity, check_functional, check_parameter
+from .spectral.error_sum import SLACK
+from .spectral.forward import push_forward
+from .spectral.poles import held_poles
+from .spectral.reverse import Part, pull_back
 
 
 def forms_of(assembled: AssembledProblem, feature: str) -> FormDiscretisation:

@@ -10,10 +10,10 @@ from dolfinx_fracpow.linalg.parallel import Array, inner
 from dolfinx_fracpow.spectrum.operator import Operator
 from dolfinx_fracpow.strategies.krylov.planning import Pole
 
+from .divided_differences import Kernel, PowerKernels
+from .error_sum import Tally, tightened
 from .expansions import FunctionOfLoad, LowRank, Product
-from .kernels import Kernel, PowerKernels
-from .modes import Modes, refine
-from .tally import Tally, tightened
+from .ritz_modes import Modes, refine
 
 
 class Part(Enum):

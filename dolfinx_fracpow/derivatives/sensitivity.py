@@ -12,15 +12,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import same_space
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.parameters import fingerprint, parameters_of, stands_in, values_of
 from dolfinx_fracpow.linalg.load import Load
 from dolfinx_fracpow.linalg.parallel import Array, everywhere, largest, require_same
 from dolfinx_fracpow.linalg.pencil import Pencil
-from dolfinx_fracpow.strategies.derivative.reverse import Part
 
-from .checks import same_space
 from .form_derivatives import DiagonalDerivatives, FormDerivatives, like, owned_length
-from .form_discretisation import FormDiscretisation
-from .parameters import fingerprint, parameters_of, stands_in, values_of
+from .spectral.reverse import Part
 
 _REMEMBERED_LOADS = 8
 # Of the change in the energy of a rough vector, what rounding may leave for a null vector.

@@ -11,11 +11,11 @@ from dolfinx_fracpow.spectrum.operator import Operator
 from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.strategies.krylov.planning import Pole
 
+from .divided_differences import PowerKernels
+from .error_sum import Error, Tally, tightened
 from .expansions import FunctionOfLoad, LowRank
-from .kernels import PowerKernels
-from .modes import Modes, refine
 from .reverse import Part
-from .tally import Error, Tally, tightened
+from .ritz_modes import Modes, refine
 
 _POINTS_PER_DECADE = 3
 _LOOSEST, _TIGHTEST = 0.01, 1e-13

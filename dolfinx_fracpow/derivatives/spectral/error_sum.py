@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_fracpow.linalg.parallel import Array
 
-from .modes import size
+from .ritz_modes import size
 
 # A derivative is promised to this multiple of rtol.
 SLACK = 10

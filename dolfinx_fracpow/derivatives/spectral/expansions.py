@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_fracpow.linalg.parallel import Array
 from dolfinx_fracpow.rational.function import Reals, ScalarFunction
 
-from .kernels import Kernel
-from .modes import Demand, Modes, size
-from .tally import Error
+from .divided_differences import Kernel
+from .error_sum import Error
+from .ritz_modes import Demand, Modes, size
 
 
 @dataclass(frozen=True)
