@@ -15,7 +15,7 @@ from .errors import (
 from .fem.periodic import Periodic
 from .info import SolveInfo
 from .linalg.load import Load
-from .matern import MaternField
+from .matern.field import MaternField
 from .mesh_error.estimate import MeshError
 from .preconditioner import FractionalPC, PCContext
 from .rational.schemes import GRM, UM, Minimax

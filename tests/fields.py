@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 from scipy.special import gamma, kv
 
-from dolfinx_fracpow.fem.white_noise import WhiteNoise
+from dolfinx_fracpow.matern.white_noise import WhiteNoise
 from helpers import COMM
 from reference import values
 

@@ -12,9 +12,8 @@ from ufl.domain import extract_domains
 
 from dolfinx_fracpow import validation
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.types import Expr, FunctionSpace
 from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
-
-from .types import Expr, FunctionSpace
 
 _HUGE = 1e100
 

@@ -12,11 +12,11 @@ from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import double_precision
+from dolfinx_fracpow.fem.compiler import Compiler
+from dolfinx_fracpow.fem.periodic import Periodic, walls
 
-from .checks import double_precision
-from .compiler import Compiler
-from .matern_parameters import indefiniteness
-from .periodic import Periodic, walls
+from .parameters import indefiniteness
 
 
 def check_space(V: Any) -> None:

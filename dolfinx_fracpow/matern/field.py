@@ -9,17 +9,15 @@ from typing import Any, cast
 import numpy as np
 from petsc4py import PETSc
 
-from . import validation
-from .accuracy.outcome import Outcome
-from .arguments import checked_settings
-from .assembled import AssembledProblem
-from .errors import ArgumentError
-from .fem.checks import function_in
-from .fem.compiler import Compiler
-from .fem.form_discretisation import FormDiscretisation
-from .fem.matern_form import MaternForms, check_space, l2_form
-from .fem.matern_parameters import NodalValues, checked_parameter
-from .fem.types import (
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.accuracy.outcome import Outcome
+from dolfinx_fracpow.arguments import checked_settings
+from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import function_in
+from dolfinx_fracpow.fem.compiler import Compiler
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.types import (
     Coefficient,
     Constraints,
     DirichletBC,
@@ -28,11 +26,14 @@ from .fem.types import (
     LengthScale,
     RightHandSide,
 )
-from .fem.white_noise import WhiteNoise
-from .lifetime import OperatorHolder
-from .linalg.parallel import Array, agreement, everywhere, require_same
-from .rational.schemes import Minimax
-from .strategies.power import Power
+from dolfinx_fracpow.lifetime import OperatorHolder
+from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.rational.schemes import Minimax
+from dolfinx_fracpow.strategies.power import Power
+
+from .forms import MaternForms, check_space, l2_form
+from .parameters import NodalValues, checked_parameter
+from .white_noise import WhiteNoise
 
 _MAX_NU = 30.0
 
