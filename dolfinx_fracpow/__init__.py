@@ -17,7 +17,7 @@ from .info import SolveInfo
 from .linalg.load import Load
 from .matern.field import MaternField
 from .mesh_error.estimate import MeshError
-from .preconditioner import FractionalPC, PCContext
+from .preconditioner.pc import FractionalPC, PCContext
 from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver
 

@@ -14,8 +14,7 @@ from dolfinx_fracpow.rational.schemes import Minimax, Scheme
 from dolfinx_fracpow.rational.sums import approximate_inverse, approximate_positive, sum_of_powers
 from dolfinx_fracpow.shifted.systems import Keep
 from dolfinx_fracpow.spectrum.operator import Operator
-
-from .recurrence import apply_recurrence
+from dolfinx_fracpow.strategies.recurrence import apply_recurrence
 
 # A multigrid cycle errs by more than this, so a closer rational function would gain nothing.
 _INEXACT_RTOL = 0.05

@@ -7,14 +7,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from . import validation
-from .arguments import checked_settings
-from .assembled import FAILED_UPDATE, AssembledProblem
-from .errors import ArgumentError, FracpowError
-from .fem.compiler import Compiler
-from .fem.form_discretisation import FormDiscretisation
-from .fem.parameters import number_in
-from .fem.types import (
+from dolfinx_fracpow import validation
+from dolfinx_fracpow.arguments import checked_settings
+from dolfinx_fracpow.assembled import FAILED_UPDATE, AssembledProblem
+from dolfinx_fracpow.errors import ArgumentError, FracpowError
+from dolfinx_fracpow.fem.compiler import Compiler
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.parameters import number_in
+from dolfinx_fracpow.fem.types import (
     Constant,
     Constraints,
     DirichletBC,
@@ -23,12 +23,13 @@ from .fem.types import (
     Mass,
     NullSpace,
 )
-from .lifetime import OperatorHolder
-from .linalg.parallel import agreement, require_same
-from .linalg.shell import apply_on_free, check_layout
-from .rational.schemes import Minimax, Scheme
-from .shifted.options import database_under
-from .strategies.block_inverse import BlockInverse
+from dolfinx_fracpow.lifetime import OperatorHolder
+from dolfinx_fracpow.linalg.parallel import agreement, require_same
+from dolfinx_fracpow.linalg.shell import apply_on_free, check_layout
+from dolfinx_fracpow.rational.schemes import Minimax, Scheme
+from dolfinx_fracpow.shifted.options import database_under
+
+from .block_inverse import BlockInverse
 
 _registered: dict[str, "FractionalPC"] = {}
 
