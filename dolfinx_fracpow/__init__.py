@@ -12,7 +12,7 @@ from .errors import (
     OperatorError,
     SolveError,
 )
-from .fem.periodic import Periodic
+from .fem.constraints.periodic import Periodic
 from .info import SolveInfo
 from .linalg.load import Load
 from .matern.field import MaternField

@@ -20,8 +20,8 @@ from dolfinx_fracpow.linalg.parallel import Array, agreement, total
 from dolfinx_fracpow.shifted.options import in_force
 
 from . import checks
-from .facets import EXTERIOR, INTERIOR, integration_mesh, with_true_facets
-from .seams import Seams
+from .ghosts.facets import EXTERIOR, INTERIOR, integration_mesh, with_true_facets
+from .ghosts.seams import Seams
 
 _UFL_ERRORS = (ArityMismatch, ComplexComparisonError)
 # The signatures that have passed the check below, which costs more than loading a cached form.

@@ -12,15 +12,15 @@ from dolfinx_fracpow.linalg.discretisation import nullspace_items, nullspace_siz
 from dolfinx_fracpow.linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
 from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.linalg.pencil import Pencil
-from dolfinx_fracpow.linalg.unknowns import Ties, Unknowns
 
 from . import checks
 from .compiler import Compiler
+from .constraints.multipoint import multipoint_ties
+from .constraints.periodic import Periodic, dirichlet_mask, periodic_ties
+from .constraints.unknowns import Ties, Unknowns
 from .load_assembly import LoadAssembler
 from .matrix_assembly import MatrixAssembler
-from .multipoint import multipoint_ties
 from .parameters import fingerprint
-from .periodic import Periodic, dirichlet_mask, periodic_ties
 from .rigid_body import rigid_body_modes
 
 

@@ -16,8 +16,8 @@ from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere
 
 from .checks import domains_of
-from .facets import Facets
 from .geometry import nodes_of
+from .ghosts.facets import Facets
 
 ANOTHER_MESH = "f lives on another mesh than the form; interpolate it onto the form's mesh"
 

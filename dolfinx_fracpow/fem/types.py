@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_fracpow.linalg.load import Load
 
-from .periodic import Periodic
+from .constraints.periodic import Periodic
 
 __all__ = ["Constant", "DirichletBC", "Expr", "Form", "Function", "FunctionSpace"]
 

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import double_precision
 from dolfinx_fracpow.fem.compiler import Compiler
-from dolfinx_fracpow.fem.periodic import Periodic, walls
+from dolfinx_fracpow.fem.constraints.periodic import Periodic, walls
 
 from .parameters import indefiniteness
 

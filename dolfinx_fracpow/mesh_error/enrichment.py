@@ -11,8 +11,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem import checks
+from dolfinx_fracpow.fem.constraints.periodic import Periodic
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.fem.periodic import Periodic
 from dolfinx_fracpow.linalg.load import Load
 from dolfinx_fracpow.linalg.parallel import Array, agreement, total
 from dolfinx_fracpow.linalg.pencil import Pencil

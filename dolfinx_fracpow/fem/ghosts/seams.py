@@ -19,11 +19,11 @@ from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import domains_of
+from dolfinx_fracpow.fem.geometry import nodes_of
 from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 
-from .checks import domains_of
 from .facets import INTERIOR, Facets, dS_domains
-from .geometry import nodes_of
 
 
 def _needs_ghosts(name: str, reason: str) -> ArgumentError:

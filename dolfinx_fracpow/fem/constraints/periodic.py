@@ -10,11 +10,11 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import conditions
 from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
-from dolfinx_fracpow.linalg.unknowns import Ties
 
-from .checks import conditions
-from .sides import Boundary, gathered
+from .periodic_sides import Boundary, gathered
+from .unknowns import Ties
 
 
 class Periodic:

@@ -7,10 +7,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.checks import same_space
 from dolfinx_fracpow.linalg.parallel import Array, agreement
-from dolfinx_fracpow.linalg.unknowns import Ties
 
-from .checks import same_space
+from .unknowns import Ties
 
 # dolfinx_mpc evaluates basis functions for its weights, so some are round-off in place of zero.
 _NEGLIGIBLE = 1e-12

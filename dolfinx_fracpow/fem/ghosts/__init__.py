@@ -1,0 +1,1 @@
+"""Repairs for meshes without ghost cells."""
