@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest import mock
 
-from dolfinx_fracpow.shifted import costs
-from dolfinx_fracpow.shifted.routes import Route
-from dolfinx_fracpow.spectrum import without_factor
+from dolfinx_fracpow.core.shifted import costs
+from dolfinx_fracpow.core.shifted.routes import Route
+from dolfinx_fracpow.core.spectrum import without_factor
 
 ROUTES = [route.value for route in Route if route is not Route.FACTOR]
 _MOST_ITERATIONS = 2000

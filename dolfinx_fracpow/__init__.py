@@ -2,6 +2,9 @@
 
 from . import _requirements as _requirements
 from .adaptivity.loop import AdaptiveResult, solve_adaptively
+from .core.info import SolveInfo
+from .core.linalg.load import Load
+from .core.rational.schemes import GRM, UM, Minimax
 from .equations.steady.problem import FractionalProblem
 from .equations.transient.evolution import FractionalEvolution
 from .errors import (
@@ -13,12 +16,9 @@ from .errors import (
     SolveError,
 )
 from .fem.constraints.periodic import Periodic
-from .info import SolveInfo
-from .linalg.load import Load
 from .matern.field import MaternField
 from .mesh_error.estimate import MeshError
 from .preconditioner.pc import FractionalPC, PCContext
-from .rational.schemes import GRM, UM, Minimax
 from .solver import FractionalSolver
 
 __version__ = "0.2.0"

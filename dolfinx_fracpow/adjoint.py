@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .core.linalg.load import Load
+from .core.linalg.parallel import agreement
 from .derivatives.gradient import forms_of, gradient, tangent
 from .derivatives.sensitivity import is_current
 from .errors import ArgumentError, FracpowError
 from .fem.parameters import parameters_of, values_of
 from .fem.types import Function, RightHandSide
-from .linalg.load import Load
-from .linalg.parallel import agreement
 from .solver import FractionalSolver
 
 try:

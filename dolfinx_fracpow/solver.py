@@ -7,8 +7,17 @@ from typing import Any, Literal, overload
 import numpy as np
 from petsc4py import PETSc
 
-from .arguments import checked_alpha, checked_settings
-from .assembled import AssembledProblem
+from .core.arguments import checked_alpha, checked_settings
+from .core.assembled import AssembledProblem
+from .core.lifetime import OperatorHolder
+from .core.linalg.discretisation import Discretisation
+from .core.linalg.load import Load
+from .core.linalg.matrix_discretisation import MatrixDiscretisation
+from .core.linalg.parallel import Array, agreement, require_same
+from .core.linalg.shell import shell_matrix
+from .core.rational.schemes import GRM, Minimax, Scheme
+from .core.strategies.functions.evaluate import UserFunction, evaluate
+from .core.strategies.power import Power
 from .derivatives.gradient import gradient
 from .errors import ArgumentError
 from .fem.compiler import Compiler
@@ -25,16 +34,7 @@ from .fem.types import (
     RightHandSide,
     Solution,
 )
-from .lifetime import OperatorHolder
-from .linalg.discretisation import Discretisation
-from .linalg.load import Load
-from .linalg.matrix_discretisation import MatrixDiscretisation
-from .linalg.parallel import Array, agreement, require_same
-from .linalg.shell import shell_matrix
 from .mesh_error.estimate import MeshError, estimate_error
-from .rational.schemes import GRM, Minimax, Scheme
-from .strategies.evaluate import UserFunction, evaluate
-from .strategies.power import Power
 
 
 class FractionalSolver(OperatorHolder):

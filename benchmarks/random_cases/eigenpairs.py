@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg.lapack import dgejsv
 
-from dolfinx_fracpow.linalg.parallel import EPS, Array
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 
 LONG = np.longdouble
 # Closer eigenvalues count as one: mixing their vectors changes g(A) by about ε.

@@ -13,7 +13,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fracpow import FractionalSolver
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 from .symmetric import SymmetricProblem
 from .trial import draw_size, pick

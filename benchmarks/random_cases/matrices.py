@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fracpow import FractionalSolver
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 from .symmetric import SymmetricProblem
 from .trial import draw_size, pick

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_fracpow import FractionalSolver
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 from .eigenpairs import LONG
 from .forms import finite_elements

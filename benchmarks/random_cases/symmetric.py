@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 from forced_routes import ROUTES, forced_route
 
 from .eigenpairs import Eigenpairs

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-from dolfinx_fracpow import validation
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError
 from dolfinx_fracpow.fem.types import Form, Function
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.mesh_error.estimate import MeshError, error_and_origins
 from dolfinx_fracpow.solver import FractionalSolver
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array, largest, total
+from dolfinx_fracpow.core.linalg.parallel import Array, largest, total
 
 # The estimate may be this share of the true error; and that share, for the error that starts in a
 # few cells, where materials or conditions meet at a corner and a higher degree gains little.

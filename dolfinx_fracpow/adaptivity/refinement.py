@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import mesh
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_fracpow.core.linalg.parallel import Array, largest
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem import checks
-from dolfinx_fracpow.linalg.parallel import Array, largest
 
 __all__ = ["Mesh", "MeshTags"]
 

@@ -12,9 +12,9 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.fem.compiler import Compiled, Compiler
 from dolfinx_fracpow.fem.parameters import stands_in, values_of
-from dolfinx_fracpow.linalg.parallel import Array
 
 from .quadrature import with_pinned_quadrature
 

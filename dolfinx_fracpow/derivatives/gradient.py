@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.core.assembled import AssembledProblem
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole, poles_for_a_run
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
-from dolfinx_fracpow.strategies.krylov.planning import Pole, poles_for_a_run
 
 from .sensitivity import Sensitivity, check_functional, check_parameter
 from .spectral.error_sum import SLACK

@@ -11,13 +11,13 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.load import Load
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere, largest, require_same
+from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import same_space
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 from dolfinx_fracpow.fem.parameters import fingerprint, parameters_of, stands_in, values_of
-from dolfinx_fracpow.linalg.load import Load
-from dolfinx_fracpow.linalg.parallel import Array, everywhere, largest, require_same
-from dolfinx_fracpow.linalg.pencil import Pencil
 
 from .form_derivatives import DiagonalDerivatives, FormDerivatives, like, owned_length
 from .spectral.reverse import Part

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dolfinx_fracpow import validation
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 from dolfinx_fracpow.fem.parameters import number_in
 from dolfinx_fracpow.fem.types import Constant, Form, Function
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .residual import Residual

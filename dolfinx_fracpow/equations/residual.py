@@ -7,10 +7,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem import checks
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 
 
 def _check_residual(F: Any, V: fem.FunctionSpace) -> None:

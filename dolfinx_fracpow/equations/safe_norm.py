@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array, largest
-from dolfinx_fracpow.linalg.pencil import Pencil
+from dolfinx_fracpow.core.linalg.parallel import Array, largest
+from dolfinx_fracpow.core.linalg.pencil import Pencil
 
 
 def size_of(pencil: Pencil, x: Array, is_load: bool = False) -> float:

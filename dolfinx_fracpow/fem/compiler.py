@@ -15,9 +15,9 @@ from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, total
+from dolfinx_fracpow.core.shifted.options import in_force
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
-from dolfinx_fracpow.linalg.parallel import Array, agreement, total
-from dolfinx_fracpow.shifted.options import in_force
 
 from . import checks
 from .ghosts.facets import EXTERIOR, INTERIOR, integration_mesh, with_true_facets

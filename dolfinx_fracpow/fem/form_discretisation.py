@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.discretisation import nullspace_items, nullspace_size
+from dolfinx_fracpow.core.linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.errors import ArgumentError, OperatorError
-from dolfinx_fracpow.linalg.discretisation import nullspace_items, nullspace_size
-from dolfinx_fracpow.linalg.matrix import Matrix, diagonal_matrix, set_near_null_space
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
-from dolfinx_fracpow.linalg.pencil import Pencil
 
 from . import checks
 from .compiler import Compiler

@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh, entities_to_geometry
 
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 
 def nodes_of(mesh: Mesh, dim: int, entities: Array) -> Array:

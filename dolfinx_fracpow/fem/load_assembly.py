@@ -9,9 +9,9 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
 
+from dolfinx_fracpow.core.linalg.load import Load, owned_entries
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.linalg.load import Load, owned_entries
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
 
 from .checks import domains_of, function_in, same_space
 from .compiler import Compiled, Compiler

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from dolfinx_fracpow.linalg.load import Load
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.load import Load
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 
 def parameters_of(*sources: Any) -> list[Any]:

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_fracpow.linalg.parallel import Array, total
+from dolfinx_fracpow.core.linalg.parallel import Array, total
 
 
 def rigid_body_modes(V: fem.FunctionSpace) -> Array | None:

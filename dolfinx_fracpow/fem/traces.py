@@ -12,8 +12,8 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.differentiation import Derivative
 from ufl.domain import extract_domains
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere
 
 from .checks import domains_of
 from .geometry import nodes_of

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ufl import Form
 from ufl.core.expr import Expr
 
-from dolfinx_fracpow.linalg.load import Load
+from dolfinx_fracpow.core.linalg.load import Load
 
 from .constraints.periodic import Periodic
 

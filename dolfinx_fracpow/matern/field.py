@@ -9,10 +9,14 @@ from typing import Any, cast
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fracpow import validation
-from dolfinx_fracpow.accuracy.outcome import Outcome
-from dolfinx_fracpow.arguments import checked_settings
-from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.accuracy.outcome import Outcome
+from dolfinx_fracpow.core.arguments import checked_settings
+from dolfinx_fracpow.core.assembled import AssembledProblem
+from dolfinx_fracpow.core.lifetime import OperatorHolder
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.core.rational.schemes import Minimax
+from dolfinx_fracpow.core.strategies.power import Power
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import function_in
 from dolfinx_fracpow.fem.compiler import Compiler
@@ -26,10 +30,6 @@ from dolfinx_fracpow.fem.types import (
     LengthScale,
     RightHandSide,
 )
-from dolfinx_fracpow.lifetime import OperatorHolder
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere, require_same
-from dolfinx_fracpow.rational.schemes import Minimax
-from dolfinx_fracpow.strategies.power import Power
 
 from .forms import MaternForms, check_space, l2_form
 from .parameters import NodalValues, checked_parameter

@@ -10,10 +10,10 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
-from dolfinx_fracpow import validation
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.types import Expr, FunctionSpace
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 
 _HUGE = 1e100
 

@@ -9,9 +9,9 @@ from dolfinx import fem, la
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.geometry import nodes_of
-from dolfinx_fracpow.linalg.parallel import Array
 
 InnerProduct = Callable[[fem.FunctionSpace], ufl.Form]
 

@@ -9,8 +9,8 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.linalg.parallel import Array
 
 
 def _is_lagrange(element: Any) -> bool:

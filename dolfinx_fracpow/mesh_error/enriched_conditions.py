@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_fracpow.linalg.parallel import Array, everywhere
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 
 from .embedding import Embedding, summed
 

@@ -9,13 +9,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 
+from dolfinx_fracpow.core.linalg.load import Load
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, total
+from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem import checks
 from dolfinx_fracpow.fem.constraints.periodic import Periodic
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.linalg.load import Load
-from dolfinx_fracpow.linalg.parallel import Array, agreement, total
-from dolfinx_fracpow.linalg.pencil import Pencil
 
 from .embedding import Embedding, summed
 from .enriched_conditions import enriched_conditions

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_fracpow.assembled import AssembledProblem
+from dolfinx_fracpow.core.assembled import AssembledProblem
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere, inner, total
+from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.errors import ArgumentError, OperatorError
 from dolfinx_fracpow.fem.types import Function, RightHandSide
-from dolfinx_fracpow.linalg.parallel import EPS, Array, everywhere, inner, total
-from dolfinx_fracpow.linalg.pencil import Pencil
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
 
 from .enrichment import Enrichment, check_estimable
 from .two_level import UNFIT_FORM, TwoLevels

@@ -11,13 +11,13 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.matrix import Matrix
+from dolfinx_fracpow.core.linalg.parallel import Array, inner, largest, total
+from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational import minimax
+from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.errors import OperatorError, SolveError
-from dolfinx_fracpow.linalg.matrix import Matrix
-from dolfinx_fracpow.linalg.parallel import Array, inner, largest, total
-from dolfinx_fracpow.linalg.pencil import Pencil
-from dolfinx_fracpow.rational import minimax
-from dolfinx_fracpow.shifted.systems import Keep
-from dolfinx_fracpow.spectrum.operator import Operator
 
 UNFIT_FORM = (
     "The form or its nullspace does not hold on the space of higher degree in which the error is "

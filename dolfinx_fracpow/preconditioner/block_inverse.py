@@ -5,16 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.approximation import Approximation, approximate_power
+from dolfinx_fracpow.core.rational.function import RationalFunction
+from dolfinx_fracpow.core.rational.schemes import Minimax, Scheme
+from dolfinx_fracpow.core.rational.sums import (
+    approximate_inverse,
+    approximate_positive,
+    sum_of_powers,
+)
+from dolfinx_fracpow.core.shifted.systems import Keep
+from dolfinx_fracpow.core.strategies.recurrence import apply_recurrence
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.linalg.parallel import Array
-from dolfinx_fracpow.rational.approximation import Approximation, approximate_power
-from dolfinx_fracpow.rational.function import RationalFunction
-from dolfinx_fracpow.rational.schemes import Minimax, Scheme
-from dolfinx_fracpow.rational.sums import approximate_inverse, approximate_positive, sum_of_powers
-from dolfinx_fracpow.shifted.systems import Keep
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.recurrence import apply_recurrence
 
 # A multigrid cycle errs by more than this, so a closer rational function would gain nothing.
 _INEXACT_RTOL = 0.05

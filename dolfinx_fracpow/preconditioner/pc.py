@@ -7,9 +7,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_fracpow import validation
-from dolfinx_fracpow.arguments import checked_settings
-from dolfinx_fracpow.assembled import FAILED_UPDATE, AssembledProblem
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.arguments import checked_settings
+from dolfinx_fracpow.core.assembled import FAILED_UPDATE, AssembledProblem
+from dolfinx_fracpow.core.lifetime import OperatorHolder
+from dolfinx_fracpow.core.linalg.parallel import agreement, require_same
+from dolfinx_fracpow.core.linalg.shell import apply_on_free, check_layout
+from dolfinx_fracpow.core.rational.schemes import Minimax, Scheme
+from dolfinx_fracpow.core.shifted.options import database_under
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
 from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
@@ -23,11 +28,6 @@ from dolfinx_fracpow.fem.types import (
     Mass,
     NullSpace,
 )
-from dolfinx_fracpow.lifetime import OperatorHolder
-from dolfinx_fracpow.linalg.parallel import agreement, require_same
-from dolfinx_fracpow.linalg.shell import apply_on_free, check_layout
-from dolfinx_fracpow.rational.schemes import Minimax, Scheme
-from dolfinx_fracpow.shifted.options import database_under
 
 from .block_inverse import BlockInverse
 

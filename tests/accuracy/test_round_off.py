@@ -11,8 +11,8 @@ import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_fracpow import GRM, AccuracyWarning, FractionalSolver, Minimax, OperatorError
-from dolfinx_fracpow.accuracy import sources
-from dolfinx_fracpow.strategies.krylov import iteration
+from dolfinx_fracpow.core.accuracy import power_round_off
+from dolfinx_fracpow.core.strategies.krylov import iteration
 from helpers import form, from_petsc, petsc_matrix, petsc_vector, rough, square_space
 from reference import Dense, gather, values
 
@@ -163,7 +163,7 @@ def test_a_zero_row_that_it_does_not_cover(nullspace):
 @pytest.mark.parametrize("alpha", [-1, -0.9, -0.5, 0.25, 0.9, 1, 1.5])
 def test_the_usual_solve_measures_nothing(alpha, strategy, monkeypatch):
     """εκ/rtol is what it is on 1620² cells at the default rtol."""
-    monkeypatch.setattr(sources, "_probes", None)
+    monkeypatch.setattr(power_round_off, "_probes", None)
     monkeypatch.setattr(iteration, "measured_couplings", None)
     V, rtol = square_space(16), 1e-8 * (16 / 1620) ** 2
     keywords = {"bcs": [zero_on_boundary(V)], "scheme": Minimax(), "strategy": strategy}

@@ -10,9 +10,9 @@ import pytest
 from dolfinx import fem
 
 from dolfinx_fracpow import AccuracyWarning, FractionalSolver, SolveError
-from dolfinx_fracpow.accuracy.limit import limit_at_zero
-from dolfinx_fracpow.accuracy.sampling import find_features
-from dolfinx_fracpow.strategies.krylov import iteration
+from dolfinx_fracpow.core.strategies.functions.limit_at_zero import limit_at_zero
+from dolfinx_fracpow.core.strategies.functions.sampling import find_features
+from dolfinx_fracpow.core.strategies.krylov import iteration
 from helpers import assert_meets, form, rough, square_space, standard, standard_solver
 from reference import Dense, values
 

@@ -20,9 +20,8 @@ from random_cases import non_symmetric, verdicts
 
 import dolfinx_fracpow as fracpow
 from dolfinx_fracpow import GRM, UM, ArgumentError, FractionalSolver, Minimax, OperatorError
-from dolfinx_fracpow.accuracy import accretive_budget
-from dolfinx_fracpow.strategies.accretive import bounded
-from dolfinx_fracpow.strategies.accretive.poles import FieldPlan
+from dolfinx_fracpow.core.nonsymmetric import budget, operator
+from dolfinx_fracpow.core.nonsymmetric.poles import FieldPlan
 from helpers import (
     COMM,
     IS_COMPLEX,
@@ -133,15 +132,15 @@ def test_multigrid():
 def test_a_large_pole_needs_no_factor_while_gmres_converges(most, routes, monkeypatch):
     """Only large problems plan such a pole, so this one is given it."""
     plan = FieldPlan([(100.0, True), (3000.0, False)], 30, 1)
-    monkeypatch.setattr(bounded, "plan_for_field", lambda *_: plan)
-    monkeypatch.setitem(bounded._JACOBI_GMRES, "ksp_max_it", most)
+    monkeypatch.setattr(operator, "plan_for_field", lambda *_: plan)
+    monkeypatch.setitem(operator._JACOBI_GMRES, "ksp_max_it", most)
     info = check(advection(50))
     assert info.routes == routes
 
 
 def test_loose_inner_solves_are_noticed_and_repeated(monkeypatch):
     usual = check(advection(20), strategy="krylov", petsc_options=GMRES).solves
-    monkeypatch.setattr(accretive_budget, "krylov_residual", lambda _: 100.0)
+    monkeypatch.setattr(budget, "krylov_residual", lambda _: 100.0)
     assert check(advection(20), strategy="krylov", petsc_options=GMRES).solves > usual + 10
 
 

@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_fracpow import UM, AccuracyWarning, ArgumentError, Periodic, solve_adaptively
 from dolfinx_fracpow.adaptivity.refinement import refined
-from dolfinx_fracpow.shifted.inner_solver import InnerSolver
+from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from helpers import COMM, form
 
 

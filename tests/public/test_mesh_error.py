@@ -23,9 +23,9 @@ from dolfinx_fracpow import (
     Periodic,
     solve_adaptively,
 )
+from dolfinx_fracpow.core.shifted.systems import ShiftedSystems
 from dolfinx_fracpow.mesh_error.embedding import Embedding
 from dolfinx_fracpow.mesh_error.enriched_conditions import enriched_conditions
-from dolfinx_fracpow.shifted.systems import ShiftedSystems
 from helpers import COMM, IS_COMPLEX, constant, form, petsc_matrix, square_space
 
 slow = pytest.mark.slow

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.special import hyp2f1
 
 from dolfinx_fracpow import GRM, UM, Minimax
-from dolfinx_fracpow.rational.approximation import approximate_power
-from dolfinx_fracpow.rational.pade import partial_fractions
-from dolfinx_fracpow.rational.sums import approximate_inverse, sum_of_powers
+from dolfinx_fracpow.core.rational.approximation import approximate_power
+from dolfinx_fracpow.core.rational.pade import partial_fractions
+from dolfinx_fracpow.core.rational.sums import approximate_inverse, sum_of_powers
 
 pytestmark = pytest.mark.serial
 

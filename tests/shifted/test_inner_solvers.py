@@ -21,8 +21,8 @@ from dolfinx_fracpow import (
     OperatorError,
     SolveError,
 )
-from dolfinx_fracpow.shifted import inner_solver, mumps, options
-from dolfinx_fracpow.strategies.krylov import iteration
+from dolfinx_fracpow.core.shifted import inner_solver, mumps, options
+from dolfinx_fracpow.core.strategies.krylov import iteration
 from helpers import (
     AMG,
     COMM,

@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_fracpow import ArgumentError, FractionalPC, FractionalSolver, Minimax, SolveError
-from dolfinx_fracpow.shifted import memory, mumps, options
-from dolfinx_fracpow.shifted.inner_solver import InnerSolver
+from dolfinx_fracpow.core.shifted import memory, mumps, options
+from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from helpers import (
     COMM,
     ROOT,

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, MaternField, Minimax, OperatorError
-from dolfinx_fracpow.shifted import iterative, routes
-from dolfinx_fracpow.spectrum import bounds
-from dolfinx_fracpow.strategies.krylov import planning
+from dolfinx_fracpow.core.shifted import iterative, routes
+from dolfinx_fracpow.core.spectrum import bounds
+from dolfinx_fracpow.core.strategies.krylov import planning
 from forced_routes import ROUTES, forced_route
 from helpers import (
     AMG,

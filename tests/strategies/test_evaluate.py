@@ -8,7 +8,7 @@ import pytest
 from dolfinx import fem
 
 from dolfinx_fracpow import AccuracyWarning, ArgumentError, FractionalSolver, SolveError
-from dolfinx_fracpow.strategies.krylov import iteration
+from dolfinx_fracpow.core.strategies.krylov import iteration
 from helpers import AMG, COMM, assert_meets, form, rough, square_space, standard, standard_solver
 from reference import Dense, values
 

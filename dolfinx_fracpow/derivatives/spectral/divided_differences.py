@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array
-from dolfinx_fracpow.rational.function import Reals
-from dolfinx_fracpow.spectrum.bounds import Spectrum
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.spectrum.bounds import Spectrum
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 from .ritz_modes import size
 

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array
-from dolfinx_fracpow.rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 
 from .divided_differences import Kernel
 from .error_sum import Error

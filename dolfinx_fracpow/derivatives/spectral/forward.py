@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array
-from dolfinx_fracpow.rational.function import Reals, ScalarFunction
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
-from dolfinx_fracpow.strategies.krylov.planning import Pole
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 
 from .divided_differences import PowerKernels
 from .error_sum import Error, Tally, tightened

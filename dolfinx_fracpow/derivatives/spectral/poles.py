@@ -2,9 +2,9 @@
 
 import math
 
-from dolfinx_fracpow.shifted.routes import Route
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.planning import Pole, poles_for_a_run
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.shifted.routes import Route
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole, poles_for_a_run
 
 # A shift serves nearly as well as one that is this many times larger or smaller.
 _NEAR = 5.0

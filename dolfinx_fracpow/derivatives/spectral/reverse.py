@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_fracpow.linalg.parallel import Array, inner
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.planning import Pole
+from dolfinx_fracpow.core.linalg.parallel import Array, inner
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 
 from .divided_differences import Kernel, PowerKernels
 from .error_sum import Tally, tightened

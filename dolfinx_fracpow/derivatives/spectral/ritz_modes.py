@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from dolfinx_fracpow.accuracy import budget
-from dolfinx_fracpow.accuracy.load_parts import normalise, outside_null_space
-from dolfinx_fracpow.linalg.parallel import EPS, Array
-from dolfinx_fracpow.rational.function import Reals
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.iteration import converged, spectral_grid
-from dolfinx_fracpow.strategies.krylov.planning import Pole
-from dolfinx_fracpow.strategies.krylov.space import KrylovSpace
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.accuracy.load_parts import normalise, outside_null_space
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.strategies.krylov.iteration import converged, spectral_grid
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole
+from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
 
 _SMALLEST = 1e-300
 _ROUNDS = 3

@@ -14,11 +14,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fracpow.accuracy import budget
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array
+from dolfinx_fracpow.core.linalg.shell import python_matrix
+from dolfinx_fracpow.core.shifted.options import database_under, inserted
 from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
-from dolfinx_fracpow.linalg.parallel import EPS, Array
-from dolfinx_fracpow.linalg.shell import python_matrix
-from dolfinx_fracpow.shifted.options import database_under, inserted
 
 _REASONS = PETSc.SNES.ConvergedReason
 # The relative residual of a KSP solve for a nonlinear F, at which Newton loses no step.

@@ -12,14 +12,14 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.matrix import Matrix
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, everywhere, largest
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.approximation import approximate_power
+from dolfinx_fracpow.core.rational.schemes import Minimax
+from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
+from dolfinx_fracpow.core.shifted.options import database_under, under, with_defaults
 from dolfinx_fracpow.errors import OperatorError, SolveError
-from dolfinx_fracpow.linalg.matrix import Matrix
-from dolfinx_fracpow.linalg.parallel import EPS, Array, components, everywhere, largest
-from dolfinx_fracpow.rational.approximation import approximate_power
-from dolfinx_fracpow.rational.schemes import Minimax
-from dolfinx_fracpow.shifted.inner_solver import InnerSolver
-from dolfinx_fracpow.shifted.options import database_under, under, with_defaults
-from dolfinx_fracpow.spectrum.operator import Operator
 
 # An iteration gains a digit at this error, and a closer fit takes more factors than it saves.
 _RATIONAL_RTOL = 0.1

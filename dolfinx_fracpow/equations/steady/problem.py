@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.lifetime import Destroyable
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.core.shifted import options
 from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.equations.residual import Jacobian
 from dolfinx_fracpow.equations.safe_norm import size_of
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.types import Constant, Form, Function
-from dolfinx_fracpow.lifetime import Destroyable
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
-from dolfinx_fracpow.shifted import options
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .newton import Newton

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dolfinx_fracpow import validation
+from dolfinx_fracpow.core import validation
+from dolfinx_fracpow.core.lifetime import Destroyable
+from dolfinx_fracpow.core.linalg.parallel import agreement, require_same
+from dolfinx_fracpow.core.strategies.progress import progress_bar
 from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
 from dolfinx_fracpow.fem.parameters import number_in
 from dolfinx_fracpow.fem.types import Constant, Form, Function
-from dolfinx_fracpow.lifetime import Destroyable
-from dolfinx_fracpow.linalg.parallel import agreement, require_same
 from dolfinx_fracpow.solver import FractionalSolver
-from dolfinx_fracpow.strategies.progress import progress_bar
 
 from .step_control import ADVICE, StepControl
 from .trajectory import Trajectory, Trial

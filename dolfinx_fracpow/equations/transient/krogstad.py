@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
+from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
+from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.equations.safe_norm import size_of
-from dolfinx_fracpow.linalg.parallel import EPS, Array
-from dolfinx_fracpow.rational.function import Reals, ScalarFunction
-from dolfinx_fracpow.shifted.inner_solver import InnerSolver
-from dolfinx_fracpow.spectrum.operator import Operator
-from dolfinx_fracpow.strategies.krylov.iteration import apply_krylov
 
 _SERIES_BELOW, _SERIES_TERMS = 0.5, 14
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(_SERIES_TERMS + 4)])

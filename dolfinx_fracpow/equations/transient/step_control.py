@@ -2,8 +2,8 @@
 
 import math
 
+from dolfinx_fracpow.core.linalg.parallel import EPS
 from dolfinx_fracpow.errors import SolveError
-from dolfinx_fracpow.linalg.parallel import EPS
 
 # Of a span: its first step at the start, and after a step that found nothing to resolve. They are
 # no simple fractions, lest the stages meet only the zeros of a periodic source.

@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import same_space
-from dolfinx_fracpow.linalg.parallel import Array, agreement
 
 from .unknowns import Ties
 

@@ -9,9 +9,9 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import conditions
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 
 from .periodic_sides import Boundary, gathered
 from .unknowns import Ties

@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import mesh
 from scipy.spatial import KDTree
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.geometry import nodes_of
 from dolfinx_fracpow.fem.ghosts.facets import EXTERIOR, Facets
-from dolfinx_fracpow.linalg.parallel import Array
 
 # Two points are one if they are nearer than this share of a facet's size.
 _SLACK = 1e-4

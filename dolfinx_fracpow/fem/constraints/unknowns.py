@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_fracpow.linalg.matrix import Matrix
-from dolfinx_fracpow.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.matrix import Matrix
+from dolfinx_fracpow.core.linalg.parallel import Array
 
 
 @dataclass(frozen=True)

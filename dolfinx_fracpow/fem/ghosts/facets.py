@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.linalg.parallel import Array, agreement, everywhere
 
 EXTERIOR, INTERIOR = "exterior_facet", "interior_facet"
 

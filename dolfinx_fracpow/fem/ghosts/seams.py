@@ -18,10 +18,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import domains_of
 from dolfinx_fracpow.fem.geometry import nodes_of
-from dolfinx_fracpow.linalg.parallel import Array, agreement, require_same
 
 from .facets import INTERIOR, Facets, dS_domains
 

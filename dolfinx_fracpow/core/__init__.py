@@ -1,0 +1,1 @@
+"""Functions of a pencil (K, M). Nothing here imports DOLFINx."""

@@ -1,0 +1,156 @@
+"""Round-off in g(A) f from a Krylov space.
+
+An error E_ij between two eigenvectors moves the share c_j of f into the other one, and changes the
+result by E_ij c_j times the divided difference g[λ_i, λ_j]. Ritz pairs stand in for eigenpairs: if
+noise in some eigenvector matters, the error bound seldom lets the space stop without it. The
+places where it may are added as ``unseen``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, total
+from dolfinx_fracpow.core.rational.function import Reals
+
+from .rounding import Rounding
+
+_COLUMNS_AT_ONCE = 1 << 14
+_SMALLEST = 1e-300
+# Of a worst case in which all errors agree, what clustered spectra have shown.
+_TURN = 0.25
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A unit vector f as a Krylov space sees it.
+
+    Attributes:
+        ritz: The Ritz values, in ascending order.
+        shares: The size of f's part in each Ritz vector.
+        noise: The norm of the error that rounding has left in f.
+        is_from_factor: Whether the Ritz values came from a Cholesky factor of QᴴKQ.
+        unseen: Values of λ at which there may be eigenvectors that the space could not find.
+    """
+
+    ritz: Reals
+    shares: Reals
+    noise: float
+    is_from_factor: bool
+    unseen: Reals
+
+
+def row_norms(rows: Array) -> Reals:
+    """Return the norm of each row, scaled because exp(−tλ) and the like underflow when squared."""
+    peaks = np.maximum(np.abs(rows).max(axis=1), _SMALLEST)
+    return np.asarray(peaks * np.linalg.norm(rows / peaks[:, None], axis=1))
+
+
+def worst_couplings(rounding: Rounding, ritz: Reals) -> Reals:
+    """Bound what rounding K does between the Ritz vectors of a space with a K-orthonormal basis."""
+    return rounding.relative * np.outer(np.sqrt(ritz), np.sqrt(ritz))
+
+
+def measured_couplings(
+    rounding: Rounding, basis: Array, coordinates: Array, energy: tuple[Array, Array] | None
+) -> Reals:
+    """Return what rounding K does between the Ritz vectors: little, where they lie far apart.
+
+    ``energy`` is a K-orthonormal basis and the triangle of ``basis`` in it, if there is one. Its
+    vectors are orthogonal only as far as their products with K are right, and each Ritz vector
+    inherits the errors of those that it is made of.
+    """
+    couplings = _overlaps(rounding, basis, coordinates.T)
+    if energy is None:
+        return couplings
+    vectors, triangle = energy
+    parts = np.abs(coordinates.conj().T @ triangle) ** 2
+    errors = _overlaps(rounding, vectors, np.eye(len(vectors)))
+    return np.maximum(couplings, np.sqrt(parts @ errors**2 @ parts.T))
+
+
+def _overlaps(rounding: Rounding, basis: Array, combinations: Array) -> Reals:
+    """Return ε |x_i|ᵀD|x_j| for the rows x_i of ``combinations @ basis``, and K's diagonal D."""
+    overlaps = np.zeros((len(basis), len(basis)))
+    roots = np.sqrt(rounding.pencil.K_diagonal)
+    for start in range(0, len(roots), _COLUMNS_AT_ONCE):
+        columns = slice(start, start + _COLUMNS_AT_ONCE)
+        sizes = np.abs(combinations @ basis[:, columns]) * roots[columns]
+        overlaps += sizes @ sizes.T
+    return EPS * total(rounding.pencil.comm, overlaps)
+
+
+def projection_round_off(
+    rounding: Rounding,
+    projection: Projection,
+    functions: Callable[[Reals], Array],
+    later_solves: int = 0,
+    couplings: Reals | None = None,
+) -> tuple[Reals, Reals]:
+    """Return each function's relative round-off, and the most by which it amplifies noise in f.
+
+    Args:
+        rounding: The model.
+        projection: The vector f.
+        functions: Maps values of λ to a row of values for each function.
+        later_solves: The errors are those of the result after this many solves with A.
+        couplings: What rounding K does between the Ritz vectors, in place of ``shifts``.
+    """
+    ritz, shares, count = projection.ritz, projection.shares, len(projection.ritz)
+    lam = np.concatenate([ritz, projection.unseen])
+    errors = _matrix_errors(rounding, projection, lam, couplings)
+    moves = errors.diagonal()
+    sampled = functions(np.concatenate([lam, ritz - moves, ritz + moves]))
+    values, below, above = np.split(sampled, [len(lam), len(lam) + count], axis=1)
+    # However close two eigenvalues are, no more than the whole share can move.
+    mixing = errors / np.maximum(np.abs(lam[:, None] - ritz), errors) * shares
+    later = (lam / lam.min()) ** -later_solves
+    gains = np.max(np.abs(values) * later, axis=1)
+    sizes = gains * projection.noise
+    for row, g in enumerate(values):
+        changes = np.abs(g[:, None] - g[:count]) * mixing
+        drift = np.maximum(np.abs(below[row] - g[:count]), np.abs(above[row] - g[:count]))
+        np.fill_diagonal(changes, drift * shares)
+        moved = row_norms(changes) * later
+        # The unseen values sample the places where an eigenvalue may be; they do not add up.
+        sizes[row] += row_norms(moved[None, :count])[0] + moved[count:].max(initial=0)
+    norms = row_norms(values[:, :count] * shares * later[:count])
+    with np.errstate(over="ignore"):
+        return np.minimum(sizes / np.maximum(norms, _SMALLEST), 1e100) + rounding.of_mass, gains
+
+
+def from_solves(ritz: Reals, shares: Reals, values: Array, couplings: Reals) -> Reals:
+    """Return the relative error that rounding in the solves may leave, for each row of g's values.
+
+    A solve turns a Ritz vector by about as much as rounding moves its value. If it turns into an
+    eigenvector that the space lacks, as in a cluster, that part of f is taken for a higher one.
+    """
+    turns = _TURN * couplings.diagonal() / ritz
+    above = np.maximum.accumulate(np.abs(values)[:, ::-1], axis=1)[:, ::-1]
+    sizes = row_norms((above - np.abs(values)) * turns * shares)
+    with np.errstate(over="ignore"):
+        return np.asarray(sizes / np.maximum(row_norms(values * shares), _SMALLEST))
+
+
+def _matrix_errors(
+    rounding: Rounding, projection: Projection, lam: Reals, couplings: Reals | None
+) -> Reals:
+    """Return |E_ij| between the vector at each λ and each Ritz vector."""
+    ritz = projection.ritz
+    errors = np.outer(np.sqrt(rounding.shifts(lam)), np.sqrt(rounding.shifts(ritz)))
+    if couplings is not None:
+        errors[: len(ritz)] = couplings
+    errors += rounding.of_mass * np.minimum.outer(lam, ritz)
+    # The small eigenproblem is solved to about ε times the norm of its matrix.
+    if projection.is_from_factor:
+        return errors + EPS / 2 * np.sqrt(ritz[-1]) * np.add.outer(np.sqrt(lam), np.sqrt(ritz))
+    return np.asarray(errors + EPS * ritz[-1])
+
+
+def polynomial_round_off(rounding: Rounding, steps: int) -> float:
+    """Return the relative round-off of λ^-α, |α| < 1, after some steps of plain Lanczos.
+
+    Each step, and the eigendecomposition, moves an eigenvalue by up to ε λ_max.
+    """
+    return (2 + steps**0.5) * EPS * rounding.upper / rounding.lowest

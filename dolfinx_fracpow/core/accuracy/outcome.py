@@ -1,0 +1,48 @@
+"""A result together with its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.rational.function import Reals
+
+ROUND_OFF = (
+    "Round-off may put the error at {error}. Raise rtol, or reduce the contrast in the "
+    "coefficients or the size of the exponent."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Results, and the two parts of the relative error: of each, or one bound for all.
+
+    ``cause`` is the text of a warning that the error is too large, with ``{error}`` in it.
+    """
+
+    vectors: Array
+    scheme_error: float | Reals = 0.0
+    other_error: float | Reals = 0.0
+    cause: str = ROUND_OFF
+
+    @staticmethod
+    def stacked(outcomes: "list[Outcome]") -> "Outcome":
+        """Return the outcomes of single vectors as that of a block."""
+        return Outcome(
+            np.vstack([outcome.vectors for outcome in outcomes]),
+            np.array([outcome.scheme_error for outcome in outcomes]),
+            np.array([outcome.other_error for outcome in outcomes]),
+        )
+
+    def largest_error(self) -> tuple[float, float]:
+        """Return the two parts for the result where their sum is largest."""
+        parts = np.vstack(np.broadcast_arrays(self.scheme_error, self.other_error))
+        scheme_error, other_error = parts[:, np.argmax(parts.sum(axis=0))]
+        return float(scheme_error), float(other_error)
+
+    def plus(self, lifting: "Outcome | None") -> "Outcome":
+        """Return the results with the extension of the Dirichlet data added, if there is one."""
+        if lifting is None:
+            return self
+        other_error = np.maximum(self.other_error, lifting.other_error)
+        return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error, self.cause)

@@ -1,0 +1,142 @@
+"""The operator of an accretive pencil: its field of values, and solvers that need no symmetry."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from dolfinx_fracpow.core.accuracy.rounding import Rounding
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.field_of_values import Rectangle
+from dolfinx_fracpow.core.settings import Settings
+from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE, InnerSolver
+from dolfinx_fracpow.core.shifted.matrices import shifted_matrix
+from dolfinx_fracpow.core.shifted.options import database_under, with_defaults
+from dolfinx_fracpow.core.shifted.routes import Route
+from dolfinx_fracpow.core.shifted.systems import Keep, ShiftedSystems
+from dolfinx_fracpow.core.strategies.definiteness import definite_operator, require_definite
+from dolfinx_fracpow.errors import ArgumentError, OperatorError, SolveError
+
+from .budget import skew_amplification
+from .pencil import NOT_ACCRETIVE, AccretivePencil, Skew
+from .poles import MOST_ITERATIONS, plan_for_field
+
+_Unfit = dict[str, tuple[str, ...]]
+_NEED_REAL_SYMMETRY: _Unfit = {"pc_type": ("cholesky", "icc")}
+_NEED_HERMITIAN: _Unfit = {"ksp_type": ("cg", "pipecg", "groppcg", "cr", "minres", "symmlq")}
+# Such systems are well conditioned, so a longer restart would only cost orthogonalisation.
+_JACOBI_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 8,
+    "ksp_max_it": 4 * MOST_ITERATIONS,
+    "ksp_pc_side": "right",
+    "pc_type": "jacobi",
+}
+
+
+def _with_lu(settings: Settings, pencil: Pencil, unfit: _Unfit) -> Settings:
+    """Return the settings with LU in place of Cholesky, and refuse options that are unfit."""
+    chosen = settings.options | database_under(settings.prefix)
+    for key, values in unfit.items():
+        if chosen.get(key) in values:
+            raise ArgumentError(
+                f"The inner solver's {key} is '{chosen[key]}', which needs a symmetry that this "
+                "form lacks. Leave it out, or use 'pc_type': 'lu', or 'ksp_type': 'gmres' with a "
+                "preconditioner such as 'gamg'."
+            )
+    usual = with_defaults(settings.options, settings.prefix, pencil.comm.size, pencil.dimension)
+    if usual["pc_type"] != "cholesky":
+        return settings
+    return replace(settings, options=settings.options | {"pc_type": "lu"})
+
+
+def _for_hermitian_part(settings: Settings, pencil: Pencil) -> Settings:
+    # Complex MUMPS has no Hermitian Cholesky factorisation.
+    return settings if pencil.is_symmetric else _with_lu(settings, pencil, _NEED_REAL_SYMMETRY)
+
+
+class AccretiveOperator(Operator):
+    """An operator that is not Hermitian. ``spectrum`` is that of its Hermitian part.
+
+    So ‖(A + σ)⁻¹‖ ≤ 1/(spectrum.lower + σ), which is all that the recurrence asks of it.
+
+    Attributes:
+        field: A rectangle that holds the field of values in the mass inner product.
+        plan: The poles of its Krylov spaces.
+    """
+
+    def __init__(self, pencil: Pencil, hermitian: Pencil, skew: Skew, settings: Settings) -> None:
+        by_lu = _with_lu(settings, pencil, _NEED_REAL_SYMMETRY | _NEED_HERMITIAN)
+        options = with_defaults(by_lu.options, settings.prefix, pencil.comm.size, pencil.dimension)
+        self._by_jacobi: dict[float, InnerSolver] = {}
+        self._hermitian, self._amplification = hermitian, skew_amplification(skew)
+        # The tolerance decides only whether round-off is worth a sharp estimate.
+        stricter = replace(settings, rtol=settings.rtol / self._amplification)
+        super().__init__(hermitian, _for_hermitian_part(stricter, hermitian))
+        self.settings = settings
+        try:
+            require_definite(self)
+        except BaseException:
+            self.destroy()
+            raise
+        round_off = self.spectrum.round_off * self._amplification
+        self.spectrum = replace(self.spectrum, round_off=round_off)
+        height = skew.over_mass / self.mass.lower
+        self.field = Rectangle(self.spectrum.lower, self.spectrum.upper, height)
+        self.plan = plan_for_field(self, self.field)
+
+        # The Hermitian part has given its bounds and the mass solver; all else is done with K.
+        spent, self.pencil = self.systems, pencil
+        spent.destroy()
+        self.systems = ShiftedSystems(pencil, settings.prefix, options, spent.memory)
+        self.systems.work, self.systems.lowest_eigenvalue = spent.work, self.spectrum.lower
+
+    @property
+    def rounding(self) -> Rounding:
+        """The model of round-off, which allows for the skew part once the bounds are found."""
+        rounding = super().rounding
+        if self.pencil is self._hermitian:
+            return rounding
+        stiffness = rounding.stiffness * self._amplification
+        return replace(rounding, upper=self.field.reach, stiffness=stiffness)
+
+    def sharpen(self) -> None:
+        """Keep the lower bound: only solves with the Hermitian part could move it."""
+
+    def solve_by_jacobi(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
+        """Like ``systems.solve``, by GMRES for as long as that converges; for a large shift."""
+        pencil, systems = self.pencil, self.systems
+        if shift not in systems.held_shifts:
+            if shift not in self._by_jacobi:
+                mat, prefix = shifted_matrix(pencil, shift), f"{systems.prefix}gmres_"
+                solver = InnerSolver(mat, pencil.M_diagonal, prefix, _JACOBI_GMRES, False)
+                self._by_jacobi[shift] = solver
+                solver.set_up()
+            solver = self._by_jacobi[shift]
+            before = solver.iterations
+            with suppress(SolveError):
+                x, residuals = solver.solve(pencil.project_load(loads), rtol)
+                systems.work.count(Route.JACOBI.value, len(loads), solver.iterations - before)
+                return pencil.project(x), residuals
+        return systems.solve(shift, loads, rtol, Keep.YES)
+
+    def destroy(self) -> None:
+        """Free the solvers."""
+        while self._by_jacobi:
+            self._by_jacobi.popitem()[1].destroy()
+        self.systems.destroy()
+        super().destroy()
+
+
+def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
+    """Return the operator of a pencil, or raise if it is not accretive.
+
+    A Hermitian one has real eigenvalues, so it gets the ordinary operator and strategies.
+    """
+    hermitian, skew = pencil.split()
+    if skew is None or pencil.rank == 0:
+        return definite_operator(hermitian, _for_hermitian_part(settings, hermitian))
+    try:
+        return AccretiveOperator(pencil, hermitian, skew, settings)
+    except OperatorError as error:
+        raise OperatorError(str(error).replace(NOT_DEFINITE, NOT_ACCRETIVE)) from None

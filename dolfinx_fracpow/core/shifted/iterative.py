@@ -1,0 +1,118 @@
+"""The shifted systems that do without a factor, for as long as that is the cheaper way."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.errors import OperatorError, SolveError
+
+from .costs import Costs
+from .inner_solver import InnerSolver
+from .matrices import shifted_matrix
+from .routes import Route, cg_options
+from .ssor import best_omega
+from .work import Work
+
+_MOST_ITERATIONS = 10_000
+# A route is left once it has cost this many factorisations more than back-solves would have. It is
+# chosen only if a solve loses less than one, so a second solve never finds itself factoring.
+_PATIENCE = 3
+
+
+@dataclass
+class _Account:
+    """A shift's route, its solver once that is made, and what it has lost against a factor."""
+
+    route: Route
+    most_iterations: int
+    solver: InnerSolver | None = None
+    loss: float = 0.0
+
+
+class IterativeSystems:
+    """Solves (K + σM) x = b by preconditioned CG, for the shifts that were given such a route."""
+
+    def __init__(
+        self, pencil: Pencil, costs: Costs, prefix: str, options: Mapping[str, object], work: Work
+    ) -> None:
+        self._pencil, self._costs, self._work = pencil, costs, work
+        self._prefix, self._options = prefix, options
+        self._accounts: dict[float, _Account] = {}
+        self._abandoned: set[float] = set()
+
+    def route(self, shift: float) -> Route:
+        """Return the route that a shift takes now."""
+        return self._accounts[shift].route if shift in self._accounts else Route.FACTOR
+
+    def assign(self, shift: float, route: Route, most_cost: float = math.inf) -> None:
+        """Give a new shift a route, which it leaves if one solve would exceed ``most_cost``."""
+        if route is not Route.FACTOR and not (shift in self._accounts or shift in self._abandoned):
+            iterations = min(most_cost / self._costs.iterating(route, 1), _MOST_ITERATIONS)
+            self._accounts[shift] = _Account(route, math.ceil(iterations))
+
+    def solver(self, shift: float) -> InnerSolver:
+        """Return the solver of a shift that has a route."""
+        account, pencil = self._accounts[shift], self._pencil
+        if account.solver is None:
+            omega = best_omega(self._costs.levels_at(shift))
+            options = cg_options(account.route, pencil, omega, shift <= pencil.least_shift)
+            options |= {"ksp_max_it": account.most_iterations, **self._options}
+            mat = shifted_matrix(pencil, shift)
+            if account.route is Route.RELAXATION:
+                # PETSc's sweeps over rows of one pattern take only ω = 1; Eisenstat's crashes.
+                mat.setOption(PETSc.Mat.Option.USE_INODES, False)
+            account.solver = InnerSolver(mat, pencil.M_diagonal, f"{self._prefix}cg_", options)
+            self._work.factorizations += account.route is Route.MULTIGRID
+            account.solver.set_up()
+        return account.solver
+
+    def solve(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array] | None:
+        """Like ``InnerSolver.solve``; ``None`` if the shift needs a factor, from now on."""
+        if (account := self._accounts.get(shift)) is None:
+            return None
+        try:
+            solver = self.solver(shift)
+            before = solver.iterations
+            result = solver.solve(loads, rtol)
+        except (OperatorError, SolveError):
+            if "ksp_max_it" in self._options:
+                raise
+            self.abandon(shift)
+            return None
+        iterations = solver.iterations - before
+        self._work.count(account.route.value, len(loads), iterations)
+        account.loss += self._costs.iterating(account.route, iterations, len(loads))
+        account.loss -= len(loads) * self._costs.back_solve
+        return result
+
+    def overdue(self) -> list[float]:
+        """Return the shifts that a factor would by now have served better, the worst first."""
+        losses = {shift: account.loss for shift, account in self._accounts.items()}
+        late = [shift for shift in losses if losses[shift] > _PATIENCE * self._costs.factor]
+        return sorted(late, key=losses.__getitem__, reverse=True)
+
+    def free_solver(self, shift: float) -> None:
+        """Free a shift's solver, which is made again if it is needed."""
+        account = self._accounts.get(shift)
+        if account is not None and account.solver is not None:
+            account.solver.destroy()
+            account.solver = None
+
+    def withdraw(self, shift: float) -> None:
+        """Take a shift's route away, so that it can be given another."""
+        self.free_solver(shift)
+        self._accounts.pop(shift, None)
+
+    def abandon(self, shift: float) -> None:
+        """Leave a shift to a factor for good."""
+        self.withdraw(shift)
+        self._abandoned.add(shift)
+
+    def release(self, but: float | None = None) -> None:
+        """Free the solvers, all but one shift's."""
+        for shift in [shift for shift in self._accounts if shift != but]:
+            self.withdraw(shift)

@@ -1,0 +1,274 @@
+"""The Krylov strategy: a few poles, one space, and any number of functions of A."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.accuracy.krylov_round_off import (
+    Projection,
+    from_solves,
+    measured_couplings,
+    projection_round_off,
+    row_norms,
+    worst_couplings,
+)
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction, log_grid
+from dolfinx_fracpow.core.shifted.systems import Keep
+from dolfinx_fracpow.core.strategies.progress import progress_bar
+from dolfinx_fracpow.errors import SolveError
+
+from .planning import Pole, poles_for_a_run
+from .space import KrylovSpace
+
+MAX_DIMENSION = 500
+_ATTEMPTS = 3
+# Up to this size, assessing the error costs as much as a step. Then it is done once a cycle for as
+# long as the excess is far above one.
+_CHEAP_STEPS, _FAR = 20_000, 100
+_SMALLEST = 1e-300
+# A bound that has not halved in so many steps, and is within this factor of the errors that no step
+# removes, has stalled on them.
+_PATIENCE, _NEAR_THE_FLOOR = 20, 100
+
+
+@dataclass
+class Result:
+    """g(A) f for each function, and the parts of its relative error.
+
+    Attributes:
+        vectors: One row for each function.
+        norms: Their mass norms.
+        scheme_error: How far each is from the reference function's result in the space.
+        bound: The Krylov error, with that of inexact solves.
+        round_off: An estimate of what rounding the matrices and f does.
+        gains: The most by which each amplifies an error in f.
+    """
+
+    vectors: Array
+    norms: Reals
+    scheme_error: Reals
+    bound: Reals
+    round_off: Reals
+    gains: Reals
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The functions on a grid. With a reference, that is the last of them."""
+
+    functions: Sequence[ScalarFunction]
+    outputs: int
+    grid: Reals
+    values: Reals
+    rtol: float
+    later_solves: int
+
+    def at(self, lam: Reals) -> Array:
+        return np.array([function(lam) for function in self.functions])
+
+    def within_bounds(self, lam: Reals) -> Array:
+        return self.at(np.clip(lam, self.grid[0], self.grid[-1]))
+
+
+class Iterate(Protocol):
+    """A growing space, with its error and that of its inexact solves over the error allowed."""
+
+    space: KrylovSpace
+    excess: float
+    inner_excess: float
+
+    def assess(self) -> None:
+        """Bring both excesses up to date with the space."""
+
+
+_AnyIterate = TypeVar("_AnyIterate", bound=Iterate)
+
+
+class _Iterate:
+    """The Galerkin approximations for one vector, and how far they are from the tolerance."""
+
+    def __init__(self, operator: Operator, task: _Task, start: Array) -> None:
+        self._operator, self._task = operator, task
+        self.space = KrylovSpace(operator, start, task.grid)
+        self.excess, self.inner_excess = math.inf, 0.0
+        self._rounding = operator.rounding
+        self._noise = float(self._rounding.load_noise(self.space.basis.vectors[0]))
+        self._peaks = np.abs(task.values).max(axis=1)
+        self._least_excess, self._last_progress = math.inf, 0
+        self.assess()
+
+    def assess(self) -> None:
+        """Find the coordinates, and set ``excess``: the error bound over the error allowed."""
+        task, space = self._task, self.space
+        ritz, self._vectors, _ = space.ritz_pairs()
+        self._ritz = np.clip(ritz, task.grid[0], task.grid[-1])
+        values, shares = task.at(self._ritz), self._vectors[0].conj()
+        self._coordinates = (values * shares) @ self._vectors.T
+        self._norms = norms = np.maximum(row_norms(values * shares), _SMALLEST)
+        self._gaps = np.zeros(len(norms))
+        if task.outputs < len(norms):
+            self._gaps = row_norms((values - values[-1]) * shares) / norms[-1]
+        if space.is_invariant:
+            self._bounds, self.excess = np.zeros(len(norms)), 0.0
+            self._estimate_round_off()
+            return
+        # No bound falls below the rounding of the coordinates, nor needs to far below that of f.
+        floor = EPS * np.maximum(10 * np.abs(values).max(axis=1), EPS * self._peaks)
+        with np.errstate(over="ignore"):
+            self._judge(floor)
+
+    def _judge(self, floor: Reals) -> None:
+        """Compare the bounds with what is allowed. Both are absolute, since a norm may be 0."""
+        task, space, norms = self._task, self.space, self._norms
+        self._bounds, windows = space.bound.bounds(task.values, self._coordinates)
+        size = space.basis.size
+        is_slow = size - self._last_progress >= _PATIENCE
+        if size == 1 or is_slow or np.all(self._bounds <= np.maximum(task.rtol * norms, floor)):
+            self._estimate_round_off()
+        spent = self._gaps.max() + self._round_off
+        allowed = np.maximum(budget.for_krylov(task.rtol, spent) * norms, floor)
+        self.excess = float(np.max(self._bounds / allowed))
+        if self.excess < self._least_excess / 2 or is_slow:
+            self._least_excess, self._last_progress = self.excess, size
+        if not (self.excess <= 1 or is_slow):
+            return
+
+        inexactness = space.bound.inexactness(task.values, self._coordinates, windows)
+        lasting = np.minimum(_NEAR_THE_FLOOR * (self._round_off * norms + inexactness), norms)
+        is_stalled = is_slow and np.all(self._bounds <= np.maximum(allowed, lasting))
+        if self.excess <= 1 or is_stalled:
+            self.inner_excess = min(float(np.max(inexactness / allowed)), 1e16)
+            self._bounds += inexactness
+            # More steps cannot undo the errors of earlier solves.
+            is_final = is_stalled or self.inner_excess >= budget.KRYLOV_INEXACTNESS
+            self.excess = 0.0 if is_final else float(np.max(self._bounds / allowed))
+
+    def _estimate_round_off(self, couplings: Reals | None = None) -> None:
+        task, space = self._task, self.space
+        projection = Projection(
+            self._ritz,
+            np.abs(self._vectors[0]),
+            self._noise,
+            space.energy is not None,
+            space.unseen(self._ritz),
+        )
+        self._round_off, self._gains = projection_round_off(
+            self._rounding, projection, task.within_bounds, task.later_solves, couplings
+        )
+
+    def result(self, norm: float) -> Result:
+        """Return the approximations for the start vector times ``norm``."""
+        count, basis = self._task.outputs, self.space.basis.vectors
+        # With a reference, the error is the gap to its result plus the bound of that.
+        bounds = self._bounds / np.maximum(self._norms, 1e-100 * self._bounds)
+        bounds = bounds if count == len(bounds) else np.full(count, bounds[-1])
+        spent = self._gaps[:count] + bounds
+        negligible = budget.NEGLIGIBLE * np.maximum(spent, self._operator.settings.rtol)
+        affordable = np.maximum(self._task.rtol - spent, negligible)
+        if (energy := self.space.energy) is not None:
+            self._estimate_round_off(worst_couplings(self._rounding, self._ritz))
+        if np.any(self._round_off[:count] > affordable):
+            worst = self._round_off
+            couplings = measured_couplings(self._rounding, basis, self._vectors, energy)
+            self._estimate_round_off(couplings)
+            values = (
+                self._task.at(self._ritz) * (self._ritz[0] / self._ritz) ** self._task.later_solves
+            )
+            turned = from_solves(self._ritz, np.abs(self._vectors[0]), values, couplings)
+            self._round_off = np.maximum(self._round_off, np.minimum(turned, worst))
+        return Result(
+            (norm * self._coordinates[:count]) @ basis,
+            norm * self._norms[:count],
+            self._gaps[:count],
+            bounds,
+            self._round_off[:count],
+            self._gains[:count],
+        )
+
+
+def apply_krylov(
+    operator: Operator,
+    functions: Sequence[ScalarFunction],
+    block: Array,
+    rtol: float,
+    reference: ScalarFunction | None = None,
+    poles: Sequence[Pole] | None = None,
+    features: Reals | None = None,
+    later_solves: int = 0,
+) -> list[Result]:
+    """Apply the functions to each row of a block of non-zero coefficients.
+
+    If the functions stand in for a ``reference``, the errors are measured against that.
+    ``features`` are more values of λ at which to bound the error. If ``later_solves`` with A will
+    follow, the round-off is that of their result.
+    """
+    grid = spectral_grid(operator)
+    if features is not None:
+        grid = np.union1d(grid, features)
+    everything = [*functions, *filter(None, [reference])]
+    values = np.array([g(grid) for g in everything])
+    task = _Task(everything, len(functions), grid, values, rtol, later_solves)
+    norms = operator.pencil.norm(block)
+    iterates = converged(operator, lambda: [_Iterate(operator, task, x) for x in block], poles)
+    return [iterate.result(norm) for iterate, norm in zip(iterates, norms, strict=True)]
+
+
+def spectral_grid(operator: Operator) -> Reals:
+    """Return the values of λ at which the error of a smooth function is bounded."""
+    lower, upper = operator.spectrum.lower, operator.spectrum.upper
+    return log_grid(lower, upper, 200 + round(30 * math.log(upper / lower)))
+
+
+def converged(
+    operator: Operator,
+    start: Callable[[], Sequence[_AnyIterate]],
+    poles: Sequence[Pole] | None = None,
+) -> Sequence[_AnyIterate]:
+    """Return the iterates from ``start``, converged; afresh if their solves were too loose."""
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    share = min(
+        budget.KRYLOV_RESIDUAL, math.sqrt(operator.spectrum.lower / operator.spectrum.upper)
+    )
+    for _ in range(_ATTEMPTS):
+        iterates = start()
+        _converge(operator, iterates, share, poles or poles_for_a_run(operator))
+        inner_excess = max(iterate.inner_excess for iterate in iterates)
+        if inner_excess < budget.KRYLOV_INEXACTNESS:
+            break
+        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_excess
+    return iterates
+
+
+def _converge(
+    operator: Operator, iterates: Sequence[Iterate], share: float, poles: Sequence[Pole]
+) -> None:
+    """Extend the spaces in step, so that their solves with a factor form one block."""
+    systems = operator.systems
+    with progress_bar(operator, "krylov", None) as bar:
+        for step in range(MAX_DIMENSION):
+            active = [iterate for iterate in iterates if not iterate.excess <= 1]
+            if not active:
+                return
+            pole = poles[step % len(poles)]
+            loads = np.array([iterate.space.next_load(pole) for iterate in active])
+            # The smaller the error is, the less a solve matters.
+            excess = min(max(iterate.excess for iterate in active), 1e16)
+            rtol = max(share / excess, EPS)
+            solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
+            is_due = step < 2 or (step + 1) % len(poles) == 0 or operator.pencil.size > _CHEAP_STEPS
+            for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
+                iterate.space.extend(pole, solution, residual)
+                if is_due or iterate.space.is_invariant or iterate.excess < _FAR:
+                    iterate.assess()
+            bar.update(len(active))
+    raise SolveError(
+        f"The Krylov iteration did not converge in {MAX_DIMENSION} steps. For a power, use "
+        "strategy='recurrence'; for evaluate, use a function that is smooth on the spectrum; "
+        "or raise rtol."
+    )

@@ -1,0 +1,99 @@
+"""The rational Krylov space of one vector, and the pencil projected onto it."""
+
+import numpy as np
+
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE
+from dolfinx_fracpow.errors import OperatorError
+
+from .basis import Basis
+from .bound import ErrorBound
+from .planning import Pole
+
+# A Ritz value within this factor of λ_min stands in for it.
+_NEAR_THE_LOWEST = 1.5
+
+
+class KrylovSpace:
+    """An M-orthonormal basis Q that starts from a unit vector, with QᴴKQ and the error bound."""
+
+    def __init__(self, operator: Operator, start: Array, grid: Reals) -> None:
+        self._operator, self._grid = operator, grid
+        pencil, spectrum = operator.pencil, operator.spectrum
+        self.basis = Basis(pencil, lambda x: pencil.M @ x, start.dtype)
+        self.bound = ErrorBound(grid, start.dtype)
+        self.is_invariant = False
+        # QᴴKQ has errors of ε λ_max. Where those would show, keep its Cholesky factor instead,
+        # from a second basis that is K-orthonormal: its errors are only ε √λ_max.
+        negligible = budget.NEGLIGIBLE * operator.settings.rtol
+        needs_factor = EPS * spectrum.upper / spectrum.lowest > negligible
+        self._energy = Basis(pencil, lambda x: pencil.K @ x, start.dtype) if needs_factor else None
+        self._triangle: Array = np.zeros((0, 0), start.dtype)
+        self._rayleigh = 0.0
+        self.basis.append(start)
+        self._project_newest()
+
+    def _project_newest(self) -> None:
+        pencil, Q = self._operator.pencil, self.basis.vectors
+        self._K_newest = pencil.K @ Q[-1]
+        if self._energy is None:
+            row = components(pencil.comm, Q, self._K_newest).conj()
+            self._rayleigh = row[-1].real
+        else:
+            row = self._energy.append(Q[-1]).conj()
+            self._rayleigh = np.linalg.norm(row) ** 2
+        if not row[-1].real > 0:
+            raise OperatorError(NOT_DEFINITE)
+        triangle = np.zeros((len(row), len(row)), row.dtype)
+        triangle[:-1, :-1], triangle[-1] = self._triangle, row
+        self._triangle = triangle
+
+    @property
+    def energy(self) -> tuple[Array, Array] | None:
+        """The K-orthonormal basis and the Cholesky factor of QᴴKQ, if they are kept."""
+        return None if self._energy is None else (self._energy.vectors, self._triangle)
+
+    def next_load(self, pole: Pole) -> Array:
+        """Return the right-hand side of the next shifted solve."""
+        if not pole.is_large:
+            return self.basis.weighted_last
+        # A large shift barely turns a smooth vector; solve for the turn alone.
+        return self._K_newest - self._rayleigh * self.basis.weighted_last
+
+    def extend(self, pole: Pole, solution: Array, residual: float) -> None:
+        """Add the solution for ``next_load``, whose residual has the given size."""
+        column = self.basis.append(solution)
+        if column[-1] == 0:
+            self.is_invariant = True
+            return
+        resolvent = 1 / (self._grid + pole.shift)
+        multiplier = (self._grid - self._rayleigh) * resolvent if pole.is_large else resolvent
+        self.bound.extend(
+            multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent
+        )
+        self._project_newest()
+
+    def ritz_pairs(self) -> tuple[Reals, Array, float]:
+        """Return the Ritz values, their vectors' coordinates, and their relative round-off."""
+        if self._energy is None:
+            values, vectors = np.linalg.eigh(self._triangle, UPLO="L")
+            round_off = EPS * values[-1] / values[0]
+        else:
+            vectors, roots, _ = np.linalg.svd(self._triangle)
+            values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
+            round_off = 2 * EPS * roots[0] / roots[-1]
+        if not values[0] >= 0.9 * self._operator.spectrum.lower:
+            raise OperatorError(f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}")
+        return values, vectors, round_off
+
+    def unseen(self, ritz: Reals) -> Reals:
+        """Return the values of λ at which noise may lie with no Ritz value to show it."""
+        if self.is_invariant and self.basis.size < self._operator.pencil.rank:
+            # A space that closed early had no chance to meet the other eigenvectors.
+            return self._grid
+        # A solve with K gives A⁻¹f, amplified noise and all, long before a Ritz value nears λ_min.
+        lowest = self._operator.spectrum.lowest
+        return np.array([lowest] if ritz[0] > _NEAR_THE_LOWEST * lowest else [])
