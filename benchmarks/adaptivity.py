@@ -13,16 +13,15 @@ from typing import Any
 
 import demo_path  # noqa: F401
 from support import cli
-from support.l_shape import l_shape
-from support.meshes import zero_on_boundary
+from support.meshes import l_shape, zero_on_boundary
 from support.output import new_figure, save
 from support.problems import laplacian
-from support.true_solutions import checkerboard, error_against, true_error
 
 from dolfinx import fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, solve_adaptively
 from problems import timed
+from true_solutions import checkerboard, error_against, true_error
 
 ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # For each α, the degree that refines best.

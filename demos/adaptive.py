@@ -10,8 +10,7 @@ from typing import Any
 
 from support import cli
 from support.exact import integral
-from support.l_shape import l_shape
-from support.meshes import boundary_facets
+from support.meshes import boundary_facets, l_shape
 from support.output import new_figure, save, write_xdmf
 
 import numpy as np

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from support import cli
 from support.exact import integral
-from support.gmsh import BRACKET, read_gmsh
+from support.msh.reader import BRACKET, read_gmsh
 from support.output import panel, write_picture, write_xdmf
 
 import numpy as np

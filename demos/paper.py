@@ -18,7 +18,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from support import cli, paper_tables
+from support import cli
 from support.exact import relative_error, sine_solution
 from support.meshes import interval, zero_on_boundary
 from support.problems import square_loads, unit_box
@@ -28,6 +28,7 @@ import ufl
 from dolfinx import fem
 from scipy.special import spence
 
+import paper_tables
 from dolfinx_fracpow import GRM, UM, AccuracyWarning, FractionalSolver
 
 PARTS = ["1", "2", "3", "4", "5", "figure"]

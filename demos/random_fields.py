@@ -12,8 +12,8 @@ from pathlib import Path
 
 from support import cli
 from support.exact import integral
-from support.gmsh import BRACKET, read_gmsh
 from support.meshes import sphere
+from support.msh.reader import BRACKET, read_gmsh
 from support.output import panel, write_picture, write_xdmf
 
 import ufl

@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
 
-from .accuracy.outcome import Outcome
-from .accuracy.warning import warn_if_short
+from .accuracy.outcome import Outcome, warn_if_short
 from .info import SolveInfo
 from .linalg.discretisation import Discretisation
 from .linalg.parallel import everywhere

@@ -2,9 +2,7 @@
 
 import warnings
 
-from support.l_shape import l_shape
-from support.meshes import zero_on_boundary
-from support.true_solutions import error_against, true_error
+from support.meshes import l_shape, zero_on_boundary
 
 from mpi4py import MPI
 
@@ -18,6 +16,7 @@ from dolfinx_fracpow import UM, AccuracyWarning, ArgumentError, Periodic, solve_
 from dolfinx_fracpow.adaptivity.refinement import refined
 from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from helpers import COMM, form
+from true_solutions import error_against, true_error
 
 
 def dirichlet(degree=1):

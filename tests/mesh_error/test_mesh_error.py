@@ -1,8 +1,6 @@
 """estimate_error against closed forms, and against solutions on much finer meshes."""
 
-from support.l_shape import l_shape
-from support.meshes import sphere, zero_on_boundary
-from support.true_solutions import box_solution, checkerboard, error_against, true_error
+from support.meshes import l_shape, sphere, zero_on_boundary
 
 from mpi4py import MPI
 
@@ -27,6 +25,7 @@ from dolfinx_fracpow.core.shifted.systems import ShiftedSystems
 from dolfinx_fracpow.mesh_error.embedding import Embedding
 from dolfinx_fracpow.mesh_error.enriched_conditions import enriched_conditions
 from helpers import COMM, IS_COMPLEX, constant, form, petsc_matrix, square_space
+from true_solutions import box_solution, checkerboard, error_against, true_error
 
 slow = pytest.mark.slow
 

@@ -4,11 +4,12 @@ import re
 import sys
 from pathlib import Path
 
-from support import paper_tables, petsc_options
+from support import petsc_options
 
 import numpy as np
 import pytest
 
+import paper_tables
 from demo_output import assert_is_a_picture, rows
 from helpers import ROOT, output_of, run
 

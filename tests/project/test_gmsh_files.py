@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 
 from support import cli
 from support.exact import integral
-from support.gmsh import read_gmsh
 from support.meshes import zero_on_boundary
+from support.msh.reader import read_gmsh
 from support.output import write_xdmf
 
 import numpy as np

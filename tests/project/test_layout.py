@@ -1,4 +1,4 @@
-"""Imports point down."""
+"""Imports point down, at the top of the package and inside `core/`."""
 
 import ast
 
@@ -8,70 +8,69 @@ from helpers import ROOT
 
 pytestmark = pytest.mark.serial
 PACKAGE = ROOT / "dolfinx_fracpow"
-# From the bottom up. A module that is not listed is one that users hold, and is above them all.
-LAYERS = [
-    "errors",
-    "validation",
-    "settings",
-    "rational",
-    "info",
-    "linalg",
-    "accuracy",
-    "shifted",
-    "spectrum",
-    "strategies",
-    "fem",
-    "arguments",
-    "assembled",
-    "lifetime",
-]
+# From the bottom up. A place imports from lower levels only, never from its own level.
+LEVELS = {
+    (): [
+        {"errors", "_requirements"},
+        {"core"},
+        {"fem"},
+        {"derivatives", "mesh_error", "matern", "preconditioner"},
+        {"solver"},
+        {"equations", "adaptivity", "adjoint"},
+    ],
+    ("core",): [
+        {"settings", "validation"},
+        {"linalg", "rational"},
+        {"accuracy", "shifted", "info"},
+        {"spectrum", "arguments"},
+        {"operator"},
+        {"strategies"},
+        {"nonsymmetric"},
+        {"assembled"},
+        {"lifetime"},
+    ],
+}
 MODULES = sorted(
-    path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"
+    path.relative_to(PACKAGE).with_suffix("").parts
+    for path in PACKAGE.rglob("*.py")
+    if path.name != "__init__.py"
 )
-
-
-def height(name):
-    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
 
 
 def imports(module):
-    """The layers, and the other packages, that a module imports."""
-    layers, packages = set(), set()
-    for node in ast.walk(ast.parse((PACKAGE / module).read_text())):
+    """The full name, as a tuple, of everything that a module imports."""
+    source = PACKAGE.joinpath(*module).with_suffix(".py").read_text()
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            packages |= {alias.name.split(".")[0] for alias in node.names}
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            targets = [node.module] if node.module else [alias.name for alias in node.names]
-            tops = {target.split(".")[0] for target in targets}
-            if node.level == 0:
-                packages |= tops
-            elif node.level == len(module.parts):
-                layers |= tops
-    return layers, packages
+            start = (PACKAGE.name, *module[: -node.level]) if node.level else ()
+            middle = node.module.split(".") if node.module else ()
+            yield from ((*start, *middle, alias.name) for alias in node.names)
 
 
-def test_imports_point_down():
-    seen = set()
-    for module in MODULES:
-        layer, (layers, _) = module.with_suffix("").parts[0], imports(module)
-        assert all(height(other) <= height(layer) for other in layers), module
-        seen |= layers
-    assert seen >= set(LAYERS)
+@pytest.mark.parametrize("folder", LEVELS, ids=["package", "core"])
+def test_imports_point_down(folder):
+    depth = len(folder)
+    height = {place: level for level, places in enumerate(LEVELS[folder]) for place in places}
+    modules = [module for module in MODULES if module[:depth] == folder]
+    assert {module[depth] for module in modules} == set(height)
+    edges = {
+        (module, name[depth + 1])
+        for module in modules
+        for name in imports(module)
+        if name[: depth + 1] == (PACKAGE.name, *folder) and name[depth + 1] != module[depth]
+    }
+    assert edges
+    assert [edge for edge in edges if height[edge[1]] >= height[edge[0][depth]]] == []
 
 
 @pytest.mark.parametrize(
-    ("packages", "is_allowed"),
-    [
-        ({"dolfinx", "ufl", "basix"}, lambda layer: layer in ("fem", "adjoint")),
-        ({"petsc4py", "mpi4py"}, lambda layer: height(layer) >= height("linalg")),
-    ],
+    ("folder", "packages"),
+    [(("core",), {"dolfinx", "ufl", "basix"}), (("core", "rational"), {"petsc4py", "mpi4py"})],
     ids=["dolfinx", "petsc"],
 )
-def test_each_library_stays_in_its_layers(packages, is_allowed):
-    users = {module for module in MODULES if imports(module)[1] & packages}
+def test_each_library_stays_out_of_the_folders_below_it(folder, packages):
+    users = [module for module in MODULES if {name[0] for name in imports(module)} & packages]
     assert users
-    assert [module for module in users if not is_allowed(module.with_suffix("").parts[0])] == []
-
-
-def test_every_folder_has_its_place():
-    assert {module.parts[0] for module in MODULES if len(module.parts) > 1} <= set(LAYERS)
+    assert [module for module in users if module[: len(folder)] == folder] == []

@@ -1,11 +1,10 @@
 """The tables of Duan, Lazarov and Pasciak. The parallel runs take fewer entries."""
 
-from support.paper_tables import printed
-
 import pytest
 from paper import error, graded_row, order
 
 from helpers import COMM
+from paper_tables import printed
 
 pytestmark = pytest.mark.slow
 ALPHAS = ["0.1", "0.5", "0.9"] if COMM.size == 1 else ["0.5"]

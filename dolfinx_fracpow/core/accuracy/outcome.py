@@ -1,11 +1,15 @@
-"""A result together with its error."""
+"""A result together with its error, and the warning if that may exceed rtol."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.errors import AccuracyWarning
+
+from . import budget
 
 ROUND_OFF = (
     "Round-off may put the error at {error}. Raise rtol, or reduce the contrast in the "
@@ -46,3 +50,15 @@ class Outcome:
             return self
         other_error = np.maximum(self.other_error, lifting.other_error)
         return Outcome(self.vectors + lifting.vectors, self.scheme_error, other_error, self.cause)
+
+
+def warn_if_short(outcome: Outcome, rtol: float, depth: int) -> None:
+    """Say so if a result falls short. The user's code is ``depth`` calls above the caller."""
+    scheme_error, other_error = outcome.largest_error()
+    error = scheme_error + other_error
+    # A scheme that misses rtol with the user's own parameters is no surprise to them.
+    is_intended = scheme_error > max(budget.SCHEME * rtol, other_error)
+    if not (error <= rtol or is_intended):
+        size = f"{error:.1e}" if error < 1 else "100 % or more"
+        message = outcome.cause.format(error=f"{size}, above rtol = {rtol:.1e}")
+        warnings.warn(message, AccuracyWarning, stacklevel=2 + depth)

@@ -23,7 +23,7 @@ from dolfinx_fracpow.core.strategies.krylov.basis import Basis
 from dolfinx_fracpow.core.strategies.progress import progress_bar
 from dolfinx_fracpow.errors import SolveError
 
-from . import budget
+from . import budget as accretive_budget
 from .operator import AccretiveOperator
 
 MAX_STEPS = 400
@@ -63,7 +63,9 @@ class _Space:
         self._columns = np.pad(self._columns, (0, 1))
         self._columns[:, -1] = column
         self._residuals.append(residual)
-        self._roundings.append(budget.relation_round_off(column, pole, self._lower, self._shifts))
+        self._roundings.append(
+            accretive_budget.relation_round_off(column, pole, self._lower, self._shifts)
+        )
         entries = np.outer(column, self._shifts - pole)
         entries[-2] += 1
         self._rotate(entries)
@@ -114,7 +116,7 @@ def apply_stage(
     operator: AccretiveOperator, stage: RationalFunction, block: Array, rtol: float
 ) -> Outcome:
     """Apply a function of one stage to each row of a block of non-zero coefficients."""
-    share = budget.krylov_residual(operator.field.reach / operator.field.lower)
+    share = accretive_budget.krylov_residual(operator.field.reach / operator.field.lower)
     for _ in range(_ATTEMPTS):
         spaces = [_Space(operator, stage, start) for start in block]
         _converge(operator, spaces, rtol, share)

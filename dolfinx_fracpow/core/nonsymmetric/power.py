@@ -16,7 +16,7 @@ from dolfinx_fracpow.core.rational.function import RationalFunction
 from dolfinx_fracpow.core.rational.schemes import Scheme
 from dolfinx_fracpow.core.strategies.power import Power
 
-from . import budget
+from . import budget as accretive_budget
 from .least_residual import MAX_STEPS, apply_stage
 from .operator import AccretiveOperator
 
@@ -27,7 +27,7 @@ class KatoPower(Power):
     _operator: AccretiveOperator
 
     def _approximate(self, scheme: Scheme, allowed: float) -> Approximation:
-        allowed = budget.for_scheme(allowed, self._round_off)
+        allowed = accretive_budget.for_scheme(allowed, self._round_off)
         return approximate_on(self._operator.field, scheme, self._alpha, allowed)
 
     @cached_property
@@ -58,7 +58,7 @@ class KatoPower(Power):
         operator, function = self._operator, self._approximation.function
         if not function.shifts.size:
             return self._by_recurrence(loads)
-        share = budget.SOLVES_BEFORE_KRYLOV if function.power < 0 else 0.0
+        share = accretive_budget.SOLVES_BEFORE_KRYLOV if function.power < 0 else 0.0
         block, inexactness = self._recurrence_within(
             RationalFunction(function.scale, function.power),
             loads,

@@ -20,7 +20,8 @@ from random_cases import non_symmetric, verdicts
 
 import dolfinx_fracpow as fracpow
 from dolfinx_fracpow import GRM, UM, ArgumentError, FractionalSolver, Minimax, OperatorError
-from dolfinx_fracpow.core.nonsymmetric import budget, operator
+from dolfinx_fracpow.core.nonsymmetric import budget
+from dolfinx_fracpow.core.nonsymmetric import operator as accretive
 from dolfinx_fracpow.core.nonsymmetric.poles import FieldPlan
 from helpers import (
     COMM,
@@ -132,8 +133,8 @@ def test_multigrid():
 def test_a_large_pole_needs_no_factor_while_gmres_converges(most, routes, monkeypatch):
     """Only large problems plan such a pole, so this one is given it."""
     plan = FieldPlan([(100.0, True), (3000.0, False)], 30, 1)
-    monkeypatch.setattr(operator, "plan_for_field", lambda *_: plan)
-    monkeypatch.setitem(operator._JACOBI_GMRES, "ksp_max_it", most)
+    monkeypatch.setattr(accretive, "plan_for_field", lambda *_: plan)
+    monkeypatch.setitem(accretive._JACOBI_GMRES, "ksp_max_it", most)
     info = check(advection(50))
     assert info.routes == routes
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
+from support.cli import InputError
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .cli import InputError
-from .msh_cells import CellType, cell_type
+from .cells import CellType, cell_type
 
 _SAVE_AGAIN = "save it from Gmsh in format 4.1 or 2.2."
 _SECTION = re.compile(rb"^\$(\w+)\r?\n", re.MULTILINE)

@@ -1,11 +1,16 @@
-"""Prints our values beside those of Duan, Lazarov and Pasciak, and draws their figure."""
+"""Prints our values beside the published ones, and draws the paper's figure.
+
+The CSV files hold Tables 1 and 2 (orders in 1D), 3 (graded meshes), and 4 and 5 (errors in 2D) of
+B. Duan, R. Lazarov and J. Pasciak, Numerical Approximation of Fractional Powers of Elliptic
+Operators.
+"""
 
 import csv
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cli
-from .output import new_figure, save
+from support import cli
+from support.output import new_figure, save
 
 ALPHAS_1D = (0.1, 0.5, 0.9)
 # Each takes the scheme's name, m, α and the case. An error also takes the number of steps.
@@ -15,7 +20,7 @@ Error = Callable[[str, int, float, str, int], float]
 
 def printed(table: str) -> list[dict[str, str]]:
     """Return the rows of one of the paper's tables."""
-    with (Path(__file__).parents[1] / "data" / f"paper_{table}.csv").open() as file:
+    with Path(__file__).with_name(f"paper_{table}.csv").open() as file:
         return list(csv.DictReader(file))
 
 

@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from support.cli import COMM, InputError, on_rank_0, say
+from support.meshes import from_arrays
+
 import numpy as np
 from dolfinx import mesh
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .cli import COMM, InputError, on_rank_0, say
-from .meshes import from_arrays
-from .msh_cells import CellType
-from .msh_file import Block, MshFile, parse
+from .cells import CellType
+from .file import Block, MshFile, parse
 
-BRACKET = Path(__file__).parents[1] / "data" / "bracket.msh"
+BRACKET = Path(__file__).parents[2] / "data" / "bracket.msh"
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from math import comb
 from typing import Any
 
+from support.cli import InputError
+
 import basix
 import numpy as np
 from numpy.typing import NDArray
-
-from .cli import InputError
 
 
 @dataclass(frozen=True)

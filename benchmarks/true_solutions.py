@@ -7,14 +7,14 @@ the heat equation on (0, 1) from the value 1, with zero ends.
 import math
 from typing import Any
 
+from support.exact import relative_error
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from numpy.typing import NDArray
 from scipy.special import erf, gamma
-
-from .exact import relative_error
 
 _STEP = 0.5
 _POINTS_AT_ONCE = 200_000
