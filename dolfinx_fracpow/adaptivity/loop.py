@@ -7,12 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpi4py import MPI
-
-from tqdm import tqdm
-
 from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.core.progress import progress_bar
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError
 from dolfinx_fracpow.fem.types import Form, Function
 from dolfinx_fracpow.mesh_error.estimate import MeshError, error_and_origins
@@ -96,7 +93,7 @@ def solve_adaptively(
     best: AdaptiveResult | None = None
     is_last = False
     obstacle = f"A finer mesh would have more than max_dofs = {max_dofs:,} dofs; raise that or tol."
-    with _progress_bar(comm, progress) as bar:
+    with progress_bar(comm, progress, "refining", unit="levels") as bar:
         while True:
             a, f, keywords, dofs = _built(build, mesh, tags, solver_keywords)
             if history and dofs > max_dofs:
@@ -147,17 +144,6 @@ def _check_arguments(
             raise ArgumentError(
                 f"{name} belongs to one mesh; have build return (a, f, bcs, {{'{name}': ...}})."
             )
-
-
-def _progress_bar(comm: MPI.Comm, progress: bool | None) -> "tqdm[None]":
-    wanted = progress if comm.rank == 0 else False
-    return tqdm(
-        desc="refining",
-        unit=" levels",
-        disable=None if wanted is None else not wanted,
-        delay=0 if wanted else 2,
-        leave=bool(wanted),
-    )
 
 
 def _built(

@@ -1,11 +1,15 @@
 """The operator A = M⁻¹K with all that its functions share: solvers and spectral bounds."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
+
+from tqdm import tqdm
 
 from .accuracy.rounding import Rounding
 from .linalg.pencil import Pencil
+from .progress import progress_bar
 from .settings import Settings
 from .shifted.factor_reuse import Analyses
 from .shifted.groups import ShiftGroups
@@ -47,6 +51,7 @@ class Operator:
         general = {key: given[key] for key in given if key.startswith("ksp_")}
         cg_options = (general if self.chooses_routes else {}) | under("cg_", given)
         self.is_direct = self.is_definite = True
+        self._outer_loops = 0
         with ExitStack() as stack:
             self.systems = ShiftedSystems(
                 pencil, prefix, options, memory, prunes, cg_options, analyses
@@ -54,7 +59,7 @@ class Operator:
             stack.callback(self.systems.destroy)
             self.mass = MassSolver(pencil, prefix, options, self.systems.work)
             stack.callback(self.mass.destroy)
-            if pencil.rank > 0:
+            if pencil.range_dimension > 0:
                 self._bound_spectrum(is_linear)
             self._resources = stack.pop_all()
 
@@ -104,6 +109,21 @@ class Operator:
             self._groups = ShiftGroups(self.systems, self.settings.shift_groups)
             self._resources.callback(self._groups.destroy)
         return self._groups
+
+    def progress_bar(self, name: str, solves: int | None) -> "tqdm[None]":
+        """Return a bar that counts solves, hidden inside ``outer_loop``."""
+        wanted = False if self._outer_loops else self.settings.progress
+        return progress_bar(self.pencil.comm, wanted, name, solves)
+
+    @contextmanager
+    def outer_loop(self) -> Iterator[None]:
+        """Run many short solves: hide their bars, and then free the factors that may not stay."""
+        self._outer_loops += 1
+        try:
+            yield
+        finally:
+            self._outer_loops -= 1
+            self.trim()
 
     def trim(self) -> None:
         """Free the factors that may not be kept."""

@@ -99,7 +99,7 @@ def gradient(
     sensitivity = Sensitivity(problem, operator.pencil, f, list(named.values()), list(named))
     lifting, lifting_error = _lifting(assembled, sensitivity)
     wants_alpha = len(named) < len(wrt)
-    if operator.pencil.rank == 0:
+    if operator.pencil.range_dimension == 0:
         values, error = [np.zeros(length) for length in [*sensitivity.lengths, 1]], 0.0
     else:
         poles = _poles(assembled, may_factor)
@@ -125,7 +125,7 @@ def tangent(
     sensitivity = Sensitivity(problem, operator.pencil, f, parameters, names)
     lifting, lifting_error = _lifting(assembled, sensitivity)
     du, error = np.zeros(len(load)), 0.0
-    if operator.pencil.rank > 0:
+    if operator.pencil.range_dimension > 0:
         parts = {part for part, users in sensitivity.users.items() if users}
         change = partial(sensitivity.load_along, directions)
         poles = _poles(assembled, may_factor=True)

@@ -1,8 +1,6 @@
 """What a steady equation and one in time share: the solver, the residual and the weight."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager
 
 from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
@@ -67,17 +65,9 @@ class Equation:
         """Set u, with the present Dirichlet data."""
         self.discretisation.output(coefficients, self.u, True)
 
-    @contextmanager
-    def inner_work(self) -> Iterator[None]:
+    def inner_work(self) -> AbstractContextManager[None]:
         """Hide the bars of the many short solves, and then free the factors that may not stay."""
-        operator = self.assembled.operator
-        settings = operator.settings
-        operator.settings = replace(settings, progress=False)
-        try:
-            yield
-        finally:
-            operator.settings = settings
-            operator.trim()
+        return self.assembled.operator.outer_loop()
 
 
 def alive(equation: Equation | None) -> Equation:

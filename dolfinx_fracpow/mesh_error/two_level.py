@@ -88,7 +88,9 @@ class TwoLevels:
         rich = self._rich
         upper = largest(rich.comm, rich.K_row_sums / rich.M_diagonal) / _MASS_BOUND
         # With no unknown in the poorer space, the mesh is a few cells and the spectrum short.
-        lower = self._operator.spectrum.lower if self._operator.pencil.rank else 1e-4 * upper
+        lower = (
+            self._operator.spectrum.lower if self._operator.pencil.range_dimension else 1e-4 * upper
+        )
         # The bounds come from random vectors; rounded, they give the same shifts on any partition.
         lower, upper = (2.0 ** math.floor(math.log2(end)) for end in (lower, 2 * upper))
         rtol = _RATIONAL_ERROR * math.sin(math.pi * alpha)
@@ -126,7 +128,7 @@ class TwoLevels:
 
     def _solve_poorer(self, shift: float, load: Array, rtol: float) -> Array:
         operator, pencil = self._operator, self._operator.pencil
-        if pencil.rank == 0:
+        if pencil.range_dimension == 0:
             return np.zeros_like(load)
         if math.isinf(shift):
             return pencil.project(operator.mass.solve(pencil.project_load(load)[None])[0])

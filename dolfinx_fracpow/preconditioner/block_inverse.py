@@ -36,12 +36,12 @@ class BlockInverse:
         self._is_sandwich = not operator.is_direct and min(terms) < 0
         self.approximation = Approximation(RationalFunction(), scheme, 0.0)
         block = sum_of_powers(terms)
-        lower = operator.spectrum.lower if operator.pencil.rank else 1.0
+        lower = operator.spectrum.lower if operator.pencil.range_dimension else 1.0
         # Zero on the null space would hide that part of the residual from CG and MINRES.
         self._on_null_space = 1 / block(np.array([lower]))[0]
         if min(terms) == 0:
             self._on_null_space = 1 / terms[0]
-        if operator.pencil.rank == 0:
+        if operator.pencil.range_dimension == 0:
             return
         self.approximation = self._approximate(terms, scheme)
         function = self.approximation.function
@@ -86,7 +86,7 @@ class BlockInverse:
         """Return the coefficients for a load."""
         pencil = self._operator.pencil
         result = self._on_null_space * pencil.null_part(load)
-        if pencil.rank == 0:
+        if pencil.range_dimension == 0:
             return np.asarray(result)
         x = self._rational(pencil.project_load(load))
         return np.asarray(result + (self._rational(pencil.K @ x) if self._is_sandwich else x))

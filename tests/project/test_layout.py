@@ -19,7 +19,7 @@ LEVELS = {
         {"equations", "adaptivity", "adjoint"},
     ],
     ("core",): [
-        {"settings", "validation"},
+        {"settings", "validation", "progress"},
         {"linalg", "rational"},
         {"accuracy", "shifted", "info"},
         {"spectrum", "arguments"},

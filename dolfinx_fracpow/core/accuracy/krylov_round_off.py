@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import TINY, row_norms
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, total
 from dolfinx_fracpow.core.rational.function import Reals
 
 from .rounding import Rounding
 
 _COLUMNS_AT_ONCE = 1 << 14
-_SMALLEST = 1e-300
 # Of a worst case in which all errors agree, what clustered spectra have shown.
 _TURN = 0.25
 
@@ -39,12 +39,6 @@ class Projection:
     noise: float
     is_from_factor: bool
     unseen: Reals
-
-
-def row_norms(rows: Array) -> Reals:
-    """Return the norm of each row, scaled because exp(−tλ) and the like underflow when squared."""
-    peaks = np.maximum(np.abs(rows).max(axis=1), _SMALLEST)
-    return np.asarray(peaks * np.linalg.norm(rows / peaks[:, None], axis=1))
 
 
 def worst_couplings(rounding: Rounding, ritz: Reals) -> Reals:
@@ -117,7 +111,7 @@ def projection_round_off(
         sizes[row] += row_norms(moved[None, :count])[0] + moved[count:].max(initial=0)
     norms = row_norms(values[:, :count] * shares * later[:count])
     with np.errstate(over="ignore"):
-        return np.minimum(sizes / np.maximum(norms, _SMALLEST), 1e100) + rounding.of_mass, gains
+        return np.minimum(sizes / np.maximum(norms, TINY), 1e100) + rounding.of_mass, gains
 
 
 def from_solves(ritz: Reals, shares: Reals, values: Array, couplings: Reals) -> Reals:
@@ -130,7 +124,7 @@ def from_solves(ritz: Reals, shares: Reals, values: Array, couplings: Reals) -> 
     above = np.maximum.accumulate(np.abs(values)[:, ::-1], axis=1)[:, ::-1]
     sizes = row_norms((above - np.abs(values)) * turns * shares)
     with np.errstate(over="ignore"):
-        return np.asarray(sizes / np.maximum(row_norms(values * shares), _SMALLEST))
+        return np.asarray(sizes / np.maximum(row_norms(values * shares), TINY))
 
 
 def _matrix_errors(
@@ -138,7 +132,9 @@ def _matrix_errors(
 ) -> Reals:
     """Return |E_ij| between the vector at each λ and each Ritz vector."""
     ritz = projection.ritz
-    errors = np.outer(np.sqrt(rounding.shifts(lam)), np.sqrt(rounding.shifts(ritz)))
+    errors = np.outer(
+        np.sqrt(rounding.eigenvalue_errors(lam)), np.sqrt(rounding.eigenvalue_errors(ritz))
+    )
     if couplings is not None:
         errors[: len(ritz)] = couplings
     errors += rounding.of_mass * np.minimum.outer(lam, ritz)

@@ -28,7 +28,7 @@ def outside_null_space(pencil: Pencil, loads: Array) -> tuple[Array, Array]:
     """Return the loads less their part in the null space, and which have more than noise left."""
     projected = pencil.project_load(pencil.project_load(loads))
     remains = pencil.load_size(projected) > _ALL_NOISE * pencil.load_size(loads)
-    return projected, remains & (pencil.rank > 0)
+    return projected, remains & (pencil.range_dimension > 0)
 
 
 def null_components(pencil: Pencil, load: Array) -> tuple[Array, float]:

@@ -24,7 +24,7 @@ _PROBE_SAFETY = 2
 
 
 @dataclass(frozen=True)
-class Source:
+class RoundingSite:
     """A block of vectors that met K or M on the way to A^-α f.
 
     Attributes:
@@ -39,12 +39,14 @@ class Source:
     applied: float = 0.0
     weight: float | Reals = 1.0
 
-    def after(self, power: float) -> "Source":
+    def after(self, power: float) -> "RoundingSite":
         """Return the source for an f that has been through ``power`` already."""
         return replace(self, applied=self.applied + power)
 
 
-def of_fraction(rounding: Rounding, before: Array, after: Array, alpha: float) -> list[Source]:
+def of_fraction(
+    rounding: Rounding, before: Array, after: Array, alpha: float
+) -> list[RoundingSite]:
     """Return what the shifted solves from ``before`` to ``after`` add to the drift of λ.
 
     Beyond an exponent of ½ they amplify a false load at λ_min more than they do a rough f. The
@@ -55,16 +57,16 @@ def of_fraction(rounding: Rounding, before: Array, after: Array, alpha: float) -
         return []
     first, last = (inner(pencil.comm, x, pencil.M_diagonal * x) for x in (before, after))
     mean = np.clip(np.sqrt(first / last) ** (1 / fraction), rounding.lowest, rounding.upper)
-    return [Source("K", after, -math.floor(alpha), fraction * mean ** (fraction - 1))]
+    return [RoundingSite("K", after, -math.floor(alpha), fraction * mean ** (fraction - 1))]
 
 
-def drift(rounding: Rounding, solves: float) -> float:
+def power_round_off(rounding: Rounding, solves: float) -> float:
     """Return the relative error in λ^-solves from the rounding of λ itself."""
     return solves * (rounding.relative + rounding.of_mass)
 
 
 def carried(
-    rounding: Rounding, sources: Sequence[Source], alpha: float, affordable: Reals
+    rounding: Rounding, sources: Sequence[RoundingSite], alpha: float, affordable: Reals
 ) -> Reals:
     """Return the norm of the error that the sources leave in each row of A^-α f.
 
@@ -87,14 +89,14 @@ def carried(
     return np.asarray(np.linalg.norm(parts, axis=0))
 
 
-def _worst_case(rounding: Rounding, source: Source, power: float) -> Reals:
+def _worst_case(rounding: Rounding, source: RoundingSite, power: float) -> Reals:
     pencil, x = rounding.pencil, source.vectors
     # The bound of the shifts has one corner.
     corner = rounding.largest_shift / rounding.relative
     lam = np.clip([0, corner, math.inf], rounding.lowest, rounding.upper)
     if source.matrix == "M":
         return np.asarray(np.max(lam**power) * rounding.load_noise(x))
-    gain = np.max(lam**power * np.sqrt(rounding.shifts(lam)))
+    gain = np.max(lam**power * np.sqrt(rounding.eigenvalue_errors(lam)))
     return np.asarray(gain * np.sqrt(EPS * inner(pencil.comm, x, pencil.K_diagonal * x)))
 
 

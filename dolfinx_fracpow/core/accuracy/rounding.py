@@ -57,7 +57,7 @@ class Rounding:
         """The largest absolute change of an eigenvalue that rounding K can cause."""
         return EPS * self.stiffness / self.mass_lower
 
-    def shifts(self, lam: Reals) -> Reals:
+    def eigenvalue_errors(self, lam: Reals) -> Reals:
         """Bound ε vᴴDv for K's diagonal D and a unit eigenvector v at each λ: how far λ moves."""
         return np.minimum(self.relative * lam, self.largest_shift)
 

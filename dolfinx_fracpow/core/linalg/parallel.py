@@ -57,8 +57,9 @@ def agreement(comm: MPI.Comm) -> Iterator[None]:
         return
     report = None
     if failure is not None:
-        kind = type(failure) if isinstance(failure, FracpowError) else FracpowError
-        report = (kind, str(failure))
+        report = (FracpowError, f"{type(failure).__name__}: {failure}")
+        if isinstance(failure, FracpowError):
+            report = (type(failure), str(failure))
     kind, message = next(filter(None, comm.allgather(report)))
     if isinstance(failure, FracpowError):
         raise failure

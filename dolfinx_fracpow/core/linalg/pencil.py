@@ -85,7 +85,7 @@ class Pencil:
             raise
 
     @property
-    def rank(self) -> int:
+    def range_dimension(self) -> int:
         """The dimension of the space on which A is invertible."""
         return self.size - len(self.null_vectors)
 

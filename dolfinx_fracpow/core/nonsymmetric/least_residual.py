@@ -20,7 +20,6 @@ from dolfinx_fracpow.core.linalg.parallel import EPS, Array, inner
 from dolfinx_fracpow.core.rational.function import RationalFunction, Reals
 from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.core.strategies.krylov.basis import Basis
-from dolfinx_fracpow.core.strategies.progress import progress_bar
 from dolfinx_fracpow.errors import SolveError
 
 from . import budget as accretive_budget
@@ -95,7 +94,7 @@ class _Space:
         self.inexactness = float(gains @ (self._residuals @ sizes))
         self.round_off = float(gains @ np.linalg.norm(sizes * self._roundings, axis=0))
 
-    def excess(self, rtol: float) -> float:
+    def error_ratio(self, rtol: float) -> float:
         """Return the bound over what is left of rtol. More steps cannot undo the other errors."""
         spent = self.inexactness + self.round_off
         return self.bound / max(rtol - spent, (1 - budget.KRYLOV_INEXACTNESS) * rtol)
@@ -132,9 +131,9 @@ def _converge(operator: AccretiveOperator, spaces: list[_Space], rtol: float, sh
     """Extend the spaces in step, so that their solves with a factor form one block."""
     poles = operator.plan.poles
     shifts = np.array([shift for shift, _ in poles])
-    with progress_bar(operator, "krylov", None) as bar:
+    with operator.progress_bar("krylov", None) as bar:
         for _ in range(MAX_STEPS):
-            active = [space for space in spaces if not space.excess(rtol) <= 1]
+            active = [space for space in spaces if not space.error_ratio(rtol) <= 1]
             if not active:
                 return
             worst = max(active, key=lambda space: space.bound)

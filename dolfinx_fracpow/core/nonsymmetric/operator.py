@@ -134,7 +134,7 @@ def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
     A Hermitian one has real eigenvalues, so it gets the ordinary operator and strategies.
     """
     hermitian, skew = pencil.split()
-    if skew is None or pencil.rank == 0:
+    if skew is None or pencil.range_dimension == 0:
         return definite_operator(hermitian, _for_hermitian_part(settings, hermitian))
     try:
         return AccretiveOperator(pencil, hermitian, skew, settings)

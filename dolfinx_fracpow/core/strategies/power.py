@@ -8,8 +8,14 @@ import numpy as np
 from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.load_parts import normalise, outside_null_space
 from dolfinx_fracpow.core.accuracy.outcome import Outcome
-from dolfinx_fracpow.core.accuracy.power_round_off import Source, carried, drift, of_fraction
+from dolfinx_fracpow.core.accuracy.power_round_off import (
+    RoundingSite,
+    carried,
+    of_fraction,
+    power_round_off,
+)
 from dolfinx_fracpow.core.accuracy.rounding import against_exact
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.approximation import Approximation, approximate_power
@@ -27,7 +33,6 @@ _ATTEMPTS = 3
 # Block back-solves gain little beyond this, and each load has a Krylov basis of its own.
 _BLOCK = 8
 _LOOSE_BOUND = 1.6
-_SMALLEST = 1e-300
 
 
 class Power:
@@ -38,20 +43,20 @@ class Power:
     ) -> None:
         self._operator, self._alpha = operator, alpha
         self._rtol = operator.settings.rtol
-        self._sources: list[Source] = []
+        self._sources: list[RoundingSite] = []
         self.scheme, self.strategy = scheme, "recurrence" if strategy == "auto" else strategy
         # Asked for by name, the recurrence holds one factor until it sees a second solve coming.
         is_reused = is_reused or operator.settings.factor_memory is not None
         streams = strategy == "recurrence" and not is_reused
         self._keep = Keep.NO if streams else Keep.IF_IT_FITS
-        if operator.pencil.rank == 0:
+        if operator.pencil.range_dimension == 0:
             return
         if alpha > 2 and operator.spectrum.lowest > _LOOSE_BOUND * operator.spectrum.lower:
             # Each whole solve multiplies the bounds of the errors before it by 1/lower.
             operator.sharpen()
         # A negative α is products followed by solves. Only the solves are sure to feel the drift.
-        self._round_off = drift(operator.rounding, alpha if alpha > 0 else alpha % 1)
-        expected = max(self._round_off, drift(operator.rounding, abs(alpha)))
+        self._round_off = power_round_off(operator.rounding, alpha if alpha > 0 else alpha % 1)
+        expected = max(self._round_off, power_round_off(operator.rounding, abs(alpha)))
         allowed = budget.for_scheme(self._rtol, expected)
         try:
             self._approximation = self._approximate(scheme, allowed)
@@ -101,7 +106,7 @@ class Power:
                 outcome = run(loads[rows])
             else:
                 outcome = run(projected[rows])
-                self._sources.append(Source("M", pencil.null_part(loads[rows])))
+                self._sources.append(RoundingSite("M", pencil.null_part(loads[rows])))
             vectors[rows] = outcome.vectors * scales[rows, None]
             scheme_error[rows], other_error[rows] = (
                 outcome.scheme_error,
@@ -120,8 +125,8 @@ class Power:
         """Return the error apart from the scheme's, with what the sources add to the drift."""
         rounding, counted = self._operator.rounding, self._round_off
         if self.strategy == "krylov":
-            counted = drift(rounding, max(math.trunc(self._alpha), 0))
-        norms = np.maximum(rounding.pencil.norm(outcome.vectors), _SMALLEST)
+            counted = power_round_off(rounding, max(math.trunc(self._alpha), 0))
+        norms = np.maximum(rounding.pencil.norm(outcome.vectors), TINY)
         spent = outcome.scheme_error + outcome.other_error - counted + np.zeros_like(norms)
         affordable = budget.for_round_off(self._rtol, spent, counted)
         noise = carried(rounding, self._sources, self._alpha, affordable * norms)
@@ -151,7 +156,7 @@ class Power:
         rtol = budget.INNER_AIM * allowed / (amplification * stages)
         previous = math.inf
         for _ in range(_ATTEMPTS):
-            sources: list[Source] = []
+            sources: list[RoundingSite] = []
             vectors, errors = apply_recurrence(
                 operator, function, loads, max(rtol, EPS), self._keep, sources
             )
@@ -175,7 +180,7 @@ class Power:
         self._sources.pop()
         if whole > 0:
             return self._krylov_then_solves(fraction, whole, block)
-        expected = drift(operator.rounding, -whole)
+        expected = power_round_off(operator.rounding, -whole)
         rtol = max(budget.KRYLOV * self._rtol - expected, budget.KRYLOV_AFTER_PRODUCTS * self._rtol)
         if whole == 0 and polynomial_is_better(operator):
             each = [apply_polynomial(operator, fraction, self._alpha, x, rtol) for x in block]
@@ -214,5 +219,5 @@ class Power:
                 break
             rtol *= budget.KRYLOV_AIM * self._allowance / bound
         round_off = np.array([result.round_off[0] for result in results])
-        round_off += drift(operator.rounding, whole)
+        round_off += power_round_off(operator.rounding, whole)
         return Outcome(vectors, self._approximation.error, bound + inexactness + round_off)

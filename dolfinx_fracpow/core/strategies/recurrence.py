@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from dolfinx_fracpow.core.accuracy.power_round_off import Source
+from dolfinx_fracpow.core.accuracy.power_round_off import RoundingSite
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import RationalFunction
 from dolfinx_fracpow.core.shifted.groups import weighted_solves
 from dolfinx_fracpow.core.shifted.systems import Keep
-
-from .progress import progress_bar
 
 
 def apply_recurrence(
@@ -18,7 +16,7 @@ def apply_recurrence(
     loads: Array,
     rtol: float | None,
     keep: Keep,
-    sources: list[Source] | None = None,
+    sources: list[RoundingSite] | None = None,
 ) -> tuple[Array, Array]:
     """Return r(A) M⁻¹ b for each load b, and a bound of the error from inexact solves.
 
@@ -32,7 +30,7 @@ def apply_recurrence(
 
     def record(matrix: str, vectors: Array, applied: int, weight: float = 1.0) -> None:
         if sources is not None:
-            sources.append(Source(matrix, vectors, applied, weight / abs(function.scale)))
+            sources.append(RoundingSite(matrix, vectors, applied, weight / abs(function.scale)))
 
     # Products come first, so that the solves damp their round-off.
     for done in range(function.power):
@@ -53,7 +51,7 @@ def apply_recurrence(
     record("M", U, function.power, max(len(function.constants), 1) ** 0.5)
 
     groups = operator.groups if function.shifts.size else None
-    with progress_bar(operator, "recurrence", function.shifts.size) as bar:
+    with operator.progress_bar("recurrence", function.shifts.size) as bar:
         for step, (c, weights, shifts) in enumerate(function.stages()):
             if step > 0:
                 loads = pencil.M @ U

@@ -8,9 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import size
 from dolfinx_fracpow.core.linalg.parallel import Array
-
-from .ritz_modes import size
 
 # A derivative is promised to this multiple of rtol.
 SLACK = 10
@@ -33,7 +32,7 @@ class Error:
     round_off: float
 
 
-class Tally:
+class ErrorSum:
     """One derivative, as a sum of expansions, each a sum of terms.
 
     The error of an expansion is known in a norm of its vectors, not in that of the derivative.
@@ -63,7 +62,7 @@ class Tally:
         self._largest = max(self._largest, self._largest_here, bound)
         self._gain = self._largest_here = 0.0
 
-    def excess(self, rtol: float) -> float:
+    def error_ratio(self, rtol: float) -> float:
         """Return the error that more work can reduce, over what is allowed. Collective."""
         allowed = _TRUNCATION * SLACK * rtol * self._norm(self.value)
         return self._truncation / max(allowed, 1e-300)
@@ -76,13 +75,13 @@ class Tally:
         return (self._truncation + self._round_off) / norm
 
 
-def tightened(attempt: Callable[[float], Sequence[Tally]], rtol: float) -> Sequence[Tally]:
+def tightened(attempt: Callable[[float], Sequence[ErrorSum]], rtol: float) -> Sequence[ErrorSum]:
     """Repeat an attempt with a smaller tolerance, while terms cancel or errors are amplified."""
     tolerance, tightest = rtol, max(_TIGHTEST * rtol, _FLOOR)
     for _ in range(_ATTEMPTS):
         tallies = attempt(tolerance)
-        excess = max(tally.excess(rtol) for tally in tallies)
-        if not excess > 1 or tolerance <= tightest:
+        error_ratio = max(tally.error_ratio(rtol) for tally in tallies)
+        if not error_ratio > 1 or tolerance <= tightest:
             break
-        tolerance = max(_AIM * tolerance / excess, tightest)
+        tolerance = max(_AIM * tolerance / error_ratio, tightest)
     return tallies

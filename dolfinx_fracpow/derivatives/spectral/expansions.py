@@ -7,12 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import size
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 
 from .divided_differences import Kernel
 from .error_sum import Error
-from .ritz_modes import Demand, Modes, size
+from .ritz_modes import Demand, Modes
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 
 from .divided_differences import PowerKernels
-from .error_sum import Error, Tally, tightened
+from .error_sum import Error, ErrorSum, tightened
 from .expansions import FunctionOfLoad, LowRank
 from .reverse import Part
 from .ritz_modes import Modes, refine
@@ -35,7 +35,7 @@ class _Terms:
     def __init__(self, operator: Operator, poles: Sequence[Pole], tolerance: float) -> None:
         self._operator, self._poles, self._tolerance = operator, poles, tolerance
         self._scaling = np.sqrt(operator.pencil.M_diagonal)
-        self.tally = Tally(operator.pencil.comm, len(self._scaling))
+        self.tally = ErrorSum(operator.pencil.comm, len(self._scaling))
         self._bounds: list[float] = []
         self._round_off = 0.0
 
@@ -89,7 +89,7 @@ def push_forward(
             function = kernel.beside_null_space
             towards_null_space[part] = FunctionOfLoad(modes, function, kernels.factor)
 
-    def attempt(tolerance: float) -> list[Tally]:
+    def attempt(tolerance: float) -> list[ErrorSum]:
         refine(operator, [modes], poles, tolerance)
         terms = _Terms(operator, poles, tolerance)
         for part, expansion in sums.items():

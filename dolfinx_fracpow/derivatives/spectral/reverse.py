@@ -11,7 +11,7 @@ from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 
 from .divided_differences import Kernel, PowerKernels
-from .error_sum import Tally, tightened
+from .error_sum import ErrorSum, tightened
 from .expansions import FunctionOfLoad, LowRank, Product
 from .ritz_modes import Modes, refine
 
@@ -62,7 +62,7 @@ def pull_back(
     lifting: Array | None,
     pullback: Pullback,
     wants_alpha: bool,
-) -> Sequence[Tally]:
+) -> Sequence[ErrorSum]:
     """Return the derivative for each parameter, and then that for α, which is 0 unless wanted.
 
     Args:
@@ -89,9 +89,9 @@ def pull_back(
         if wants_alpha and not right.is_empty:
             slope = FunctionOfLoad(left, kernels.slope_in_alpha, kernels.factor)
 
-    def attempt(tolerance: float) -> list[Tally]:
+    def attempt(tolerance: float) -> list[ErrorSum]:
         refine(operator, [right, left], poles, tolerance)
-        tallies = [Tally(pencil.comm, length) for length in pullback.lengths]
+        tallies = [ErrorSum(pencil.comm, length) for length in pullback.lengths]
         for part, expansions in parts.items():
             for expansion in expansions:
                 for pair in expansion.pairs(tolerance):
@@ -101,7 +101,7 @@ def pull_back(
                 error = expansion.error(tolerance)
                 for number in pullback.users[part]:
                     tallies[number].close(error)
-        in_alpha = Tally(pencil.comm, 1)
+        in_alpha = ErrorSum(pencil.comm, 1)
         if slope is not None:
             b = pencil.project_load(loads[0])
             in_alpha.add(inner(pencil.comm, b, slope.vector())[None])

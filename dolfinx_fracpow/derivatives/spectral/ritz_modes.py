@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.load_parts import normalise, outside_null_space
+from dolfinx_fracpow.core.linalg.norms import TINY, size
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
@@ -16,13 +16,7 @@ from dolfinx_fracpow.core.strategies.krylov.iteration import converged, spectral
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
 
-_SMALLEST = 1e-300
 _ROUNDS = 3
-
-
-def size(array: Array) -> float:
-    """Return the Euclidean norm of all entries, whose squares may underflow."""
-    return float(blas.dnrm2(np.abs(array).ravel())) if array.size else 0.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ class Modes:
         self.is_empty = not remains[0]
         self.has_null_space = bool(len(pencil.null_vectors))
         self.load_size = scale * float(pencil.load_size(projected[0]))
-        self.tolerance, self.excess, self.inner_excess = 0.0, math.inf, 0.0
+        self.tolerance, self.error_ratio, self.inner_error_ratio = 0.0, math.inf, 0.0
         self._scale = scale
         self._projected = projected
         self._start: Array | None = None
@@ -87,15 +81,17 @@ class Modes:
         return np.asarray((self._vectors @ weights) @ self.space.basis.vectors)
 
     def assess(self) -> None:
-        """Set ``errors``, and ``excess``: the largest error bound over the error allowed."""
+        """Set ``errors``, and ``error_ratio``: the largest error bound over the error allowed."""
         self._find_ritz_pairs()
-        excesses = [self._judge(source) for source in self.demands]
-        self.excess, self.inner_excess = (float(part) for part in np.max(excesses, axis=0))
+        error_ratios = [self._judge(source) for source in self.demands]
+        self.error_ratio, self.inner_error_ratio = (
+            float(part) for part in np.max(error_ratios, axis=0)
+        )
 
     def _judge(self, source: Callable[[], Demand]) -> tuple[float, float]:
         demand, bound = source(), self.space.bound
         at_ritz, weights = demand.functions(self.values), demand.weight(self.values)
-        norm = max(size(at_ritz * weights * self.shares), _SMALLEST)
+        norm = max(size(at_ritz * weights * self.shares), TINY)
         self.errors[source] = 0.0
         if self.space.is_invariant:
             return 0.0, 0.0
@@ -132,7 +128,7 @@ class Modes:
         noise = self._operator.rounding.load_noise(self._start + self.null_part / self._scale)
         of_load = gain(lam).max() * noise / self._length
         of_matrices = slope * (spectrum.round_off + self._ritz_round_off)
-        return float(of_load + of_matrices) / max(size(at_ritz), _SMALLEST)
+        return float(of_load + of_matrices) / max(size(at_ritz), TINY)
 
 
 def refine(
@@ -165,5 +161,5 @@ def refine(
         goes_on = all(modes.is_started for modes in spaces)
         converged(operator, start, poles)
         # A space that stopped first was judged by what the other one was then.
-        if all(modes.excess <= 1 for modes in assessed()):
+        if all(modes.error_ratio <= 1 for modes in assessed()):
             return

@@ -32,7 +32,7 @@ _SINGULAR = (
 
 def _polynomials(operator: Operator, alpha: float, weight: float) -> list[dict[int, float]]:
     """Return each B_i as the coefficients of a polynomial in λ, the highest band first."""
-    if weight == 0 or operator.pencil.rank == 0:
+    if weight == 0 or operator.pencil.range_dimension == 0:
         return [{}]
     spectrum = operator.spectrum
     fit = approximate_power(Minimax(), alpha, spectrum.lower, spectrum.upper, _RATIONAL_RTOL)

@@ -10,11 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_fracpow.core.lifetime import Destroyable
+from dolfinx_fracpow.core.linalg.norms import size_of
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.core.shifted import options
 from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.equations.residual import Jacobian
-from dolfinx_fracpow.equations.safe_norm import size_of
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.types import Constant, Form, Function
 from dolfinx_fracpow.solver import FractionalSolver

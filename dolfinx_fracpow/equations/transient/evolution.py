@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.lifetime import Destroyable
 from dolfinx_fracpow.core.linalg.parallel import agreement, require_same
-from dolfinx_fracpow.core.strategies.progress import progress_bar
 from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
 from dolfinx_fracpow.fem.parameters import number_in
@@ -125,7 +124,7 @@ class FractionalEvolution(Destroyable):
         operator, trajectory, span = equation.assembled.operator, None, t_end - self.time
         good_time, good_values = self.time, equation.u.x.array.copy()
         try:
-            with progress_bar(operator, "evolution", 100) as bar, equation.inner_work():
+            with operator.progress_bar("evolution", 100) as bar, equation.inner_work():
                 bar.bar_format = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
                 trajectory = Trajectory(equation, good_time, self._rtol, self._clock(equation))
                 for trial in self._trials(trajectory, t_end, dt):
@@ -177,11 +176,11 @@ class FractionalEvolution(Destroyable):
             while trajectory.time < t_end:
                 end = self._control.next_time(trajectory.time, t_end)
                 trial = attempt(end)
-                excess = math.inf if trial is None else trial.error / self._rtol
+                error_ratio = math.inf if trial is None else trial.error / self._rtol
                 is_stiff = trial is None or trial.step.is_stiff
                 yield (
                     trial
-                    if self._control.accepts(end - trajectory.time, excess, is_stiff)
+                    if self._control.accepts(end - trajectory.time, error_ratio, is_stiff)
                     else None
                 )
             return

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import size_of
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
-from dolfinx_fracpow.equations.safe_norm import size_of
 
 _SERIES_BELOW, _SERIES_TERMS = 0.5, 14
 _TAYLOR = np.array([1 / math.factorial(k) for k in range(_SERIES_TERMS + 4)])
@@ -63,8 +63,12 @@ class Stepper:
         self._operator, self._pencil = operator, operator.pencil
         self._alpha, self._weight = alpha, weight
         spectrum = operator.spectrum
-        self._grid = np.geomspace(spectrum.lower, spectrum.upper, 8) if self._pencil.rank else None
-        self.fastest_rate = weight * spectrum.upper**alpha if self._pencil.rank else 0.0
+        self._grid = (
+            np.geomspace(spectrum.lower, spectrum.upper, 8)
+            if self._pencil.range_dimension
+            else None
+        )
+        self.fastest_rate = weight * spectrum.upper**alpha if self._pencil.range_dimension else 0.0
         self._allowed = self._tightest = 0.0
         # The operator's mass solver is exact, at several times the cost of what a step needs.
         self._mass = InnerSolver(

@@ -62,14 +62,14 @@ class StepControl:
         self._covered_before, self._covered = self._covered, 0.0
         self._attempts = self._stiff = 0
 
-    def accepts(self, h: float, excess: float, is_stiff: bool) -> bool:
-        """Judge a step whose error was ``excess`` times the error allowed, and plan the next."""
-        is_accepted = excess <= 1
-        ideal = h * _SAFETY * max(excess, 1e-30) ** (-1 / 3)
+    def accepts(self, h: float, error_ratio: float, is_stiff: bool) -> bool:
+        """Judge a step whose error was ``error_ratio`` times the error allowed, and plan the next."""
+        is_accepted = error_ratio <= 1
+        ideal = h * _SAFETY * max(error_ratio, 1e-30) ** (-1 / 3)
         # A step that was cut short to meet t_end says nothing against the one proposed.
         longest = h if self._was_rejected else max(_MOST_GROWTH * h, self._h)
         self._h = min(max(ideal, _MOST_SHRINKAGE * h), longest)
-        self._was_rejected, self._was_at_rest = not is_accepted, excess < _AT_REST
+        self._was_rejected, self._was_at_rest = not is_accepted, error_ratio < _AT_REST
         self._attempts += 1
         self._stiff += is_stiff
         self._covered += h * is_accepted

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.linalg.norms import size_of
 from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 from dolfinx_fracpow.equations.equation import Equation
-from dolfinx_fracpow.equations.safe_norm import size_of
 from dolfinx_fracpow.errors import SolveError
 
 from .krogstad import NotFiniteError, Step, Stepper

@@ -80,7 +80,7 @@ def _sharpen_if_steep(
     operator: Operator, functions: Sequence[UserFunction], dtype: np.dtype
 ) -> None:
     pencil, spectrum = operator.pencil, operator.spectrum
-    if pencil.rank and not spectrum.is_sharp:
+    if pencil.range_dimension and not spectrum.is_sharp:
         with agreement(pencil.comm):
             is_steep = any(_is_steep_in_the_margin(g, spectrum, dtype) for g in functions)
         if not everywhere(pencil.comm, not is_steep):
@@ -94,7 +94,7 @@ def _at_zero(g: UserFunction, operator: Operator, dtype: np.dtype) -> tuple[comp
         return 0.0, 0.0
     if not np.isnan(value):
         return value, 0.0
-    start = operator.spectrum.lower if operator.pencil.rank else 1.0
+    start = operator.spectrum.lower if operator.pencil.range_dimension else 1.0
     return limit_at_zero(partial(_values, g, dtype=dtype), start)
 
 
@@ -124,7 +124,7 @@ def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array)
     limits: list[tuple[complex, float]] = [(0.0, 0.0)] * len(functions)
     with agreement(pencil.comm):
         ends, rtol = (operator.spectrum.lower, operator.spectrum.upper), operator.settings.rtol
-        features = [find_features(g, *ends, rtol) for g in checked if pencil.rank]
+        features = [find_features(g, *ends, rtol) for g in checked if pencil.range_dimension]
         if len(pencil.null_vectors):
             limits = [_at_zero(g, operator, load.dtype) for g in functions]
     at_zero, uncertainties = map(np.array, zip(*limits, strict=True))

@@ -47,7 +47,9 @@ class Basis:
             coordinates[:-1] += overlap
         square = float(inner(comm, vector, weighted))
         norm = math.sqrt(abs(square))
-        if self.size == self._pencil.rank or norm <= 4 * EPS * np.linalg.norm(coordinates):
+        if self.size == self._pencil.range_dimension or norm <= 4 * EPS * np.linalg.norm(
+            coordinates
+        ):
             return coordinates
         coordinates[-1] = math.copysign(norm, square)
         if self.size == len(self._storage):

@@ -16,11 +16,11 @@ from dolfinx_fracpow.core.accuracy.krylov_round_off import (
     row_norms,
     worst_couplings,
 )
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction, log_grid
 from dolfinx_fracpow.core.shifted.systems import Keep
-from dolfinx_fracpow.core.strategies.progress import progress_bar
 from dolfinx_fracpow.errors import SolveError
 
 from .planning import Pole, poles_for_a_run
@@ -29,9 +29,8 @@ from .space import KrylovSpace
 MAX_DIMENSION = 500
 _ATTEMPTS = 3
 # Up to this size, assessing the error costs as much as a step. Then it is done once a cycle for as
-# long as the excess is far above one.
+# long as the error_ratio is far above one.
 _CHEAP_STEPS, _FAR = 20_000, 100
-_SMALLEST = 1e-300
 # A bound that has not halved in so many steps, and is within this factor of the errors that no step
 # removes, has stalled on them.
 _PATIENCE, _NEAR_THE_FLOOR = 20, 100
@@ -80,11 +79,11 @@ class Iterate(Protocol):
     """A growing space, with its error and that of its inexact solves over the error allowed."""
 
     space: KrylovSpace
-    excess: float
-    inner_excess: float
+    error_ratio: float
+    inner_error_ratio: float
 
     def assess(self) -> None:
-        """Bring both excesses up to date with the space."""
+        """Bring both error_ratios up to date with the space."""
 
 
 _AnyIterate = TypeVar("_AnyIterate", bound=Iterate)
@@ -96,26 +95,26 @@ class _Iterate:
     def __init__(self, operator: Operator, task: _Task, start: Array) -> None:
         self._operator, self._task = operator, task
         self.space = KrylovSpace(operator, start, task.grid)
-        self.excess, self.inner_excess = math.inf, 0.0
+        self.error_ratio, self.inner_error_ratio = math.inf, 0.0
         self._rounding = operator.rounding
         self._noise = float(self._rounding.load_noise(self.space.basis.vectors[0]))
         self._peaks = np.abs(task.values).max(axis=1)
-        self._least_excess, self._last_progress = math.inf, 0
+        self._least_error_ratio, self._last_progress = math.inf, 0
         self.assess()
 
     def assess(self) -> None:
-        """Find the coordinates, and set ``excess``: the error bound over the error allowed."""
+        """Find the coordinates, and set ``error_ratio``: the error bound over the error allowed."""
         task, space = self._task, self.space
         ritz, self._vectors, _ = space.ritz_pairs()
         self._ritz = np.clip(ritz, task.grid[0], task.grid[-1])
         values, shares = task.at(self._ritz), self._vectors[0].conj()
         self._coordinates = (values * shares) @ self._vectors.T
-        self._norms = norms = np.maximum(row_norms(values * shares), _SMALLEST)
+        self._norms = norms = np.maximum(row_norms(values * shares), TINY)
         self._gaps = np.zeros(len(norms))
         if task.outputs < len(norms):
             self._gaps = row_norms((values - values[-1]) * shares) / norms[-1]
         if space.is_invariant:
-            self._bounds, self.excess = np.zeros(len(norms)), 0.0
+            self._bounds, self.error_ratio = np.zeros(len(norms)), 0.0
             self._estimate_round_off()
             return
         # No bound falls below the rounding of the coordinates, nor needs to far below that of f.
@@ -133,21 +132,21 @@ class _Iterate:
             self._estimate_round_off()
         spent = self._gaps.max() + self._round_off
         allowed = np.maximum(budget.for_krylov(task.rtol, spent) * norms, floor)
-        self.excess = float(np.max(self._bounds / allowed))
-        if self.excess < self._least_excess / 2 or is_slow:
-            self._least_excess, self._last_progress = self.excess, size
-        if not (self.excess <= 1 or is_slow):
+        self.error_ratio = float(np.max(self._bounds / allowed))
+        if self.error_ratio < self._least_error_ratio / 2 or is_slow:
+            self._least_error_ratio, self._last_progress = self.error_ratio, size
+        if not (self.error_ratio <= 1 or is_slow):
             return
 
         inexactness = space.bound.inexactness(task.values, self._coordinates, windows)
         lasting = np.minimum(_NEAR_THE_FLOOR * (self._round_off * norms + inexactness), norms)
         is_stalled = is_slow and np.all(self._bounds <= np.maximum(allowed, lasting))
-        if self.excess <= 1 or is_stalled:
-            self.inner_excess = min(float(np.max(inexactness / allowed)), 1e16)
+        if self.error_ratio <= 1 or is_stalled:
+            self.inner_error_ratio = min(float(np.max(inexactness / allowed)), 1e16)
             self._bounds += inexactness
             # More steps cannot undo the errors of earlier solves.
-            is_final = is_stalled or self.inner_excess >= budget.KRYLOV_INEXACTNESS
-            self.excess = 0.0 if is_final else float(np.max(self._bounds / allowed))
+            is_final = is_stalled or self.inner_error_ratio >= budget.KRYLOV_INEXACTNESS
+            self.error_ratio = 0.0 if is_final else float(np.max(self._bounds / allowed))
 
     def _estimate_round_off(self, couplings: Reals | None = None) -> None:
         task, space = self._task, self.space
@@ -238,10 +237,10 @@ def converged(
     for _ in range(_ATTEMPTS):
         iterates = start()
         _converge(operator, iterates, share, poles or poles_for_a_run(operator))
-        inner_excess = max(iterate.inner_excess for iterate in iterates)
-        if inner_excess < budget.KRYLOV_INEXACTNESS:
+        inner_error_ratio = max(iterate.inner_error_ratio for iterate in iterates)
+        if inner_error_ratio < budget.KRYLOV_INEXACTNESS:
             break
-        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_excess
+        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_error_ratio
     return iterates
 
 
@@ -250,21 +249,21 @@ def _converge(
 ) -> None:
     """Extend the spaces in step, so that their solves with a factor form one block."""
     systems = operator.systems
-    with progress_bar(operator, "krylov", None) as bar:
+    with operator.progress_bar("krylov", None) as bar:
         for step in range(MAX_DIMENSION):
-            active = [iterate for iterate in iterates if not iterate.excess <= 1]
+            active = [iterate for iterate in iterates if not iterate.error_ratio <= 1]
             if not active:
                 return
             pole = poles[step % len(poles)]
             loads = np.array([iterate.space.next_load(pole) for iterate in active])
             # The smaller the error is, the less a solve matters.
-            excess = min(max(iterate.excess for iterate in active), 1e16)
-            rtol = max(share / excess, EPS)
+            error_ratio = min(max(iterate.error_ratio for iterate in active), 1e16)
+            rtol = max(share / error_ratio, EPS)
             solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
             is_due = step < 2 or (step + 1) % len(poles) == 0 or operator.pencil.size > _CHEAP_STEPS
             for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
                 iterate.space.extend(pole, solution, residual)
-                if is_due or iterate.space.is_invariant or iterate.excess < _FAR:
+                if is_due or iterate.space.is_invariant or iterate.error_ratio < _FAR:
                     iterate.assess()
             bar.update(len(active))
     raise SolveError(

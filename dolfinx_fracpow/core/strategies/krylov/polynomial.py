@@ -53,9 +53,9 @@ def apply_polynomial(
     )
     # Rows that are never written take no memory.
     basis = np.empty((_MOST_STEPS, len(start)), start.dtype)
-    size, target, excess = 0, 1, math.inf
+    size, target, error_ratio = 0, 1, math.inf
     while size < _MOST_STEPS:
-        previous_size, previous_excess = size, excess
+        previous_size, previous_error_ratio = size, error_ratio
         for row in basis[size:target]:
             row[:] = lanczos.current
             lanczos.extend()
@@ -69,13 +69,13 @@ def apply_polynomial(
         slopes = (exact - lower**-alpha) / (ritz - lower)
         bound = coupling * abs((vectors[-1] * vectors[0]) @ slopes) / norm
         round_off = polynomial_round_off(operator.rounding, size)
-        excess = float(bound / budget.for_krylov(rtol, np.array(gap + round_off)))
-        if excess <= 1:
+        error_ratio = float(bound / budget.for_krylov(rtol, np.array(gap + round_off)))
+        if error_ratio <= 1:
             operator.systems.work.count("no solve", 0, size)
             coordinates = pencil.norm(start) * (vectors @ (values * vectors[0]))
             return Outcome((coordinates @ basis[:size])[None], gap, bound + round_off)
         # Each check costs an eigendecomposition, so look again about halfway to the end.
-        rate = max(math.log(previous_excess / excess) / (size - previous_size), 1e-3)
-        ahead = min(0.5 * math.log(excess) / rate, size) if previous_size else size
+        rate = max(math.log(previous_error_ratio / error_ratio) / (size - previous_size), 1e-3)
+        ahead = min(0.5 * math.log(error_ratio) / rate, size) if previous_size else size
         target = size + max(math.ceil(ahead), _LEAST_STEPS_BETWEEN_CHECKS)
     return None

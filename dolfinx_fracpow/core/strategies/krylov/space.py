@@ -91,7 +91,7 @@ class KrylovSpace:
 
     def unseen(self, ritz: Reals) -> Reals:
         """Return the values of λ at which noise may lie with no Ritz value to show it."""
-        if self.is_invariant and self.basis.size < self._operator.pencil.rank:
+        if self.is_invariant and self.basis.size < self._operator.pencil.range_dimension:
             # A space that closed early had no chance to meet the other eigenvectors.
             return self._grid
         # A solve with K gives A⁻¹f, amplified noise and all, long before a Ritz value nears λ_min.
