@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_fracpow.core.linalg.parallel import Array
@@ -36,6 +38,10 @@ class Problem(Protocol):
 
     def trial(self, rng: np.random.Generator) -> Trial:
         """Draw a call, alike on every rank."""
+
+
+# A family raises LinAlgError for a draw that is no valid problem, and is then asked again.
+Family = Callable[[np.random.Generator, MPI.Comm], Problem]
 
 
 def pick(rng: np.random.Generator, *choices: object) -> Any:

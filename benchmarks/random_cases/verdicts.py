@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -12,20 +12,9 @@ import numpy as np
 
 from dolfinx_fracpow import AccuracyWarning, FracpowError
 
-from .forms import finite_elements
-from .matrices import designed_spectrum, graph
-from .non_symmetric import advection, skewed
-from .trial import Problem, Trial, pick
+from .suites.solver import FAMILIES
+from .trial import Family, Problem, Trial, pick
 
-Family = Callable[[np.random.Generator, MPI.Comm], Problem]
-# A family raises LinAlgError for a draw that is no valid problem, and is then asked again.
-FAMILIES: list[Family] = [
-    *[finite_elements] * 11,
-    advection,
-    *[designed_spectrum] * 4,
-    *[graph] * 3,
-    skewed,
-]
 TRIALS_PER_PROBLEM = 10
 
 MET, WARNED, NEEDLESS = "met rtol", "said that it missed rtol", "needless warning"

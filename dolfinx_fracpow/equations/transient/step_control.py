@@ -63,7 +63,7 @@ class StepControl:
         self._attempts = self._stiff = 0
 
     def accepts(self, h: float, error_ratio: float, is_stiff: bool) -> bool:
-        """Judge a step whose error was ``error_ratio`` times the error allowed, and plan the next."""
+        """Judge a step by its error over the error allowed, and plan the next."""
         is_accepted = error_ratio <= 1
         ideal = h * _SAFETY * max(error_ratio, 1e-30) ** (-1 / 3)
         # A step that was cut short to meet t_end says nothing against the one proposed.

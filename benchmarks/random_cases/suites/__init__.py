@@ -1,0 +1,1 @@
+"""A module for each suite of the campaign, with its list ``FAMILIES``."""
