@@ -2,6 +2,8 @@
 
 from contextlib import AbstractContextManager
 
+from mpi4py import MPI
+
 from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
@@ -11,6 +13,14 @@ from dolfinx_fracpow.fem.types import Constant, Form, Function
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .residual import Residual
+
+
+def checked_weight(comm: MPI.Comm, weight: float | Constant) -> float:
+    """Return the value of a weight, which must be finite, not negative and alike on all ranks."""
+    with agreement(comm):
+        value = validation.real("weight", number_in(weight), 0)
+    require_same(comm, weight=value)
+    return value
 
 
 class Equation:
@@ -46,9 +56,17 @@ class Equation:
             alpha = validation.real(
                 f"For {self._name}, the solver's alpha", self.solver._alpha, 0, self._highest_alpha
             )
-            weight = validation.real("weight", number_in(self._weight), 0)
-        require_same(self.comm, weight=weight)
-        return alpha, weight
+        return alpha, checked_weight(self.comm, self._weight)
+
+    @property
+    def weight(self) -> float | Constant:
+        """The number or ``Constant`` as it was given. Setting it is collective, and checks it."""
+        return self._weight
+
+    @weight.setter
+    def weight(self, weight: float | Constant) -> None:
+        checked_weight(self.comm, weight)
+        self._weight = weight
 
     def coefficients(self) -> Array:
         """Return the values of u at the free unknowns, which must be finite."""
