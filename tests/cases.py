@@ -5,6 +5,7 @@ from support.meshes import boundary_facets, sphere, zero_on_boundary
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from ufl import dS, ds, dx, grad, inner
@@ -152,6 +153,11 @@ def huge_floating_square():
     return form(V), {"nullspace": "constant"}
 
 
+def on_three_ranks(case):
+    """These cases leave some ranks with no dofs, or with no ghost cells."""
+    return pytest.param(case, marks=pytest.mark.three_ranks)
+
+
 ALL = [
     cubic_interval,
     quadratic_tetrahedra,
@@ -165,12 +171,12 @@ ALL = [
     curl_curl,
     curl_curl_on_flat_cells,
     mixed_element,
-    closed_curve,
-    curve_with_ends,
+    on_three_ranks(closed_curve),
+    on_three_ranks(curve_with_ends),
     surface,
     weighted_mass,
     lumped_mass,
-    one_free_dof,
+    on_three_ranks(one_free_dof),
     tiny_cube,
     huge_floating_square,
 ]

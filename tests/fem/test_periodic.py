@@ -82,6 +82,7 @@ def test_a_mesh_one_cell_wide():
     check(lagrange(mesh.create_unit_square(COMM, 1, 9)), [X])
 
 
+@pytest.mark.three_ranks
 def test_slanted_and_curved_sides_in_small_units():
     V = square_space(8, ghost_mode=mesh.GhostMode.none)
     x = V.mesh.geometry.x

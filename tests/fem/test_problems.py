@@ -56,6 +56,7 @@ def test_an_expression_is_projected_in_the_weighted_product():
 
 
 @pytest.mark.parametrize("alpha", [-0.5, 0.5, 1])
+@pytest.mark.three_ranks
 def test_dirichlet_data_enter_by_their_harmonic_extension(alpha, strategy):
     V = square_space(6)
     data, f = rough(V, 1), rough(V)
@@ -72,6 +73,7 @@ def test_dirichlet_data_enter_by_their_harmonic_extension(alpha, strategy):
             data.x.array[:] += 1
 
 
+@pytest.mark.three_ranks
 def test_no_free_dof(strategy):
     V = square_space(1)
     bc = fem.dirichletbc(

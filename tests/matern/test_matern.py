@@ -25,6 +25,7 @@ from reference import Dense, gather
         ("quadrilateral", tensor_product(2)),
     ],
 )
+@pytest.mark.three_ranks
 def test_the_covariance_is_exact_on_a_tiny_mesh(cell, element, monkeypatch):
     V = square_space(2, element, cell_type=getattr(mesh.CellType, cell))
     V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 1] ** 2
@@ -109,6 +110,7 @@ def test_the_series_on_the_sphere():
 
 
 @pytest.mark.parametrize("kind", ["square", "refined", "cube"])
+@pytest.mark.three_ranks
 def test_a_seed_gives_one_field_on_any_ranks(kind):
     def second_sample(comm):
         domain = (
@@ -134,6 +136,7 @@ RELEASED = [
 
 
 @pytest.mark.parametrize(("dimension", "n", "degree", "parameters", "expected"), RELEASED)
+@pytest.mark.three_ranks
 def test_a_seed_gives_the_samples_of_the_first_release(dimension, n, degree, parameters, expected):
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube]
     V = fem.functionspace(create[dimension - 1](COMM, *[n] * dimension), ("Lagrange", degree))

@@ -99,6 +99,7 @@ def test_the_variance_stays_near_sigma_squared_where_the_axes_turn():
     np.testing.assert_allclose(ratios[4:], 1, atol=0.15)
 
 
+@pytest.mark.three_ranks
 def test_a_tensor_on_a_curve_acts_along_it():
     t = np.linspace(0, 1, 201)
     cells = np.arange(200)[:, None] + [0, 1]

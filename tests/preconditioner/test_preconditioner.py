@@ -95,6 +95,7 @@ def test_each_kind_of_problem(case):
     assert deviation(a, -0.5, rtol=0.1, **keywords) <= 0.1
 
 
+@pytest.mark.three_ranks
 def test_no_free_dof():
     V = square_space(1)
     with FractionalPC(form(V), 0.5, bcs=[zero_on_boundary(V)]) as fpc:
@@ -193,6 +194,7 @@ def test_it_preconditions_the_forward_operator():
 
 @pytest.mark.parametrize("kind", ["nest", "aij"])
 @pytest.mark.parametrize("route", ["attach", "options"])
+@pytest.mark.three_ranks
 def test_as_a_block_of_fieldsplit(kind, route, tmp_path):
     a, keywords = cases.curve_with_ends()
     dense = Dense(a, **keywords)

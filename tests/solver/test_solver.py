@@ -207,6 +207,7 @@ def test_the_order_in_h(degree):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.15)
 
 
+@pytest.mark.three_ranks
 def test_all_ranks_agree_with_one(strategy):
     def solve(comm):
         V = square_space(16, comm=comm)

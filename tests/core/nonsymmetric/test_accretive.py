@@ -193,6 +193,7 @@ def test_a_jordan_block_with_a_mass_matrix(strategy):
     assert_meets(solver, np.linalg.norm(u - exact) / np.linalg.norm(exact))
 
 
+@pytest.mark.three_ranks
 def test_dirichlet_data_enter_by_their_harmonic_extension(strategy):
     V, f, dense, a = square().V, square().f, square().dense, advection(50)
     data, free, K = rough(V, seed=3), dense.free, entries(a)
@@ -264,6 +265,7 @@ def test_a_loose_bound_is_not_sharpened_with_solves_that_are_not_hermitian():
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+@pytest.mark.three_ranks
 def test_shift_groups():
     check(advection(50), strategy="recurrence", scheme=Minimax(), shift_groups=2)
 

@@ -238,6 +238,7 @@ def test_the_command_line_wins_and_stays(workspaces):
 @pytest.mark.parametrize("groups", range(2, COMM.size + 1))
 @pytest.mark.parametrize("scheme", [GRM(), GRM(1, 1, 8), UM(3, 5), Minimax()], ids=str)
 @pytest.mark.parametrize("case", [cases.robin, cases.floating, cases.one_free_dof])
+@pytest.mark.three_ranks
 def test_shift_groups_change_nothing(case, scheme, groups):
     a, keywords = case()
     V = a.arguments()[0].ufl_function_space()
