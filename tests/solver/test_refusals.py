@@ -68,7 +68,9 @@ def test_the_hierarchy():
         ({"spectrum": (9, 5)}, "upper end"),
         ({"spectrum": (40, 1e5)}, "λ_min is at most"),
         ({"spectrum": (1, 3000)}, "λ_max is at least"),
-        pytest.param({"shift_groups": COMM.size + 1}, "shift_groups", marks=pytest.mark.three_ranks),
+        pytest.param(
+            {"shift_groups": COMM.size + 1}, "shift_groups", marks=pytest.mark.three_ranks
+        ),
         ({"factor_memory": -1}, "factor_memory"),
         ({"progress": "yes"}, "progress"),
         ({"mass": "lump"}, "lumped"),

@@ -290,7 +290,9 @@ def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory):
     assert used[-1] == (memory == 0)
 
 
-@pytest.mark.parametrize("case", [cases.robin, cases.floating, cases.curl_curl, cases.on_three_ranks(cases.one_free_dof)])
+@pytest.mark.parametrize(
+    "case", [cases.robin, cases.floating, cases.curl_curl, cases.on_three_ranks(cases.one_free_dof)]
+)
 def test_the_hurried_bound_of_a_large_factor(case, monkeypatch):
     monkeypatch.setattr(bounds, "_DEAR_SOLVES", 0)
     a, keywords = case()
