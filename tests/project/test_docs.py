@@ -1,4 +1,4 @@
-"""The manual's programs run, its commands parse, and its links lead somewhere."""
+"""The manual's programs run, its commands parse, and its links and names lead somewhere."""
 
 import re
 import runpy
@@ -26,7 +26,31 @@ RELEASED_COMMANDS = {
 
 
 def program(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.M))
+    """The blocks marked `python`, each on its own lines of the page, for the tracebacks."""
+    text, code = page.read_text(), ""
+    for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.M):
+        code += "\n" * (text.count("\n", 0, block.start(1)) - code.count("\n")) + block[1]
+    return code
+
+
+def run_blocks(page):
+    names = {}
+    exec(compile(program(page), str(page), "exec"), names)
+    return names
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.M)
+
+
+def code_spans(page):
+    return re.findall(r"`([^`]+)`", prose(page))
+
+
+def anchors(page):
+    """The anchors that GitHub, and the site, give to the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"<.*?>|[^\w -]", "", title).lower().replace(" ", "-") for title in headings}
 
 
 @pytest.fixture(autouse=True)
@@ -35,16 +59,17 @@ def outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(COMM.bcast(tmp_path))
 
 
-@pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
+def each(pages):
+    return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.stem)
+
+
+@each(page for page in filter(program, PAGES) if page.stem not in {"README", "tutorial"})
 def test_the_python_blocks_run(page):
-    names = {}
-    exec(compile(program(page), page.name, "exec"), names)
-    assert names.keys() & set(dolfinx_fracpow.__all__)
+    assert run_blocks(page).keys() & set(dolfinx_fracpow.__all__)
 
 
 def test_the_tutorial_gives_the_errors_that_it_states():
-    names = {}
-    exec(program(ROOT / "docs" / "tutorial.md"), names)
+    names = run_blocks(ROOT / "docs" / "tutorial.md")
     assert names["solver_error"] <= 1e-8
     assert names["mesh_error"] == pytest.approx(1.0e-2, abs=5e-4)
     assert names["finer"].relative == pytest.approx(3.5e-3, abs=5e-5)
@@ -63,8 +88,7 @@ def test_the_table_of_demos_knows_which_take_output(demo):
 
 
 def test_the_readme_example_gives_the_known_centre_value():
-    names = {}
-    exec(program(PAGES[0]), names)
+    names = run_blocks(ROOT / "README.md")
     assert names["u"].x.petsc_vec.max()[1] == pytest.approx(0.2903465640, rel=1e-3)
 
 
@@ -86,8 +110,25 @@ def test_the_commands_have_valid_flags(command, monkeypatch):
 
 
 @pytest.mark.serial
-def test_links_and_public_names():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    assert [name for name in dolfinx_fracpow.__all__ if name not in MANUAL] == []
+@each(PAGES)
+def test_links_lead_to_a_file_and_a_heading(page):
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
+
+
+@pytest.mark.serial
+@each(PAGES)
+def test_the_files_that_a_page_names_exist(page):
+    folders = [ROOT, *(path.parent for path in (ROOT / "dolfinx_fracpow").rglob("__init__.py"))]
+    paths = [span for span in code_spans(page) if re.fullmatch(r"(\w+/)+\w+\.(py|c|md)", span)]
+    assert [path for path in paths if not any((top / path).exists() for top in folders)] == []
+
+
+@pytest.mark.serial
+def test_the_overview_has_every_public_name():
+    words = set(re.findall(r"\w+", " ".join(code_spans(ROOT / "docs" / "api.md"))))
+    assert set(dolfinx_fracpow.__all__) - words == set()
