@@ -157,6 +157,7 @@ class FractionalSolver(OperatorHolder):
             alpha: A new exponent; by default it stays.
         """
         comm = self._assembled.discretisation.comm
+        self._assembled.guard.require_free("update()")
         self._alpha = checked_alpha(comm, self._alpha if alpha is None else alpha)
         self._assembled.build()
         # An impossible scheme is better refused now than at the first solve.
@@ -281,7 +282,8 @@ class FractionalSolver(OperatorHolder):
             )
         if not callables:
             return []
-        outcome = evaluate(operator, callables, problem.load(operator.pencil, f))
+        with self._assembled.guard.held("evaluate()"):
+            outcome = evaluate(operator, callables, problem.load(operator.pencil, f))
         self._assembled.conclude(outcome, None, start)
         results = [
             problem.output(x, target, False)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
 
 from .accuracy.outcome import Outcome, warn_if_short
+from .callbacks import Guard
 from .info import SolveInfo
 from .linalg.discretisation import Discretisation
 from .linalg.parallel import everywhere
@@ -37,6 +38,7 @@ class AssembledProblem:
         self._operator: Operator | None = None
         self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
         self._analyses = Analyses()
+        self.guard = Guard()
         self._unreported_seconds = 0.0
         # Set when the matrices hold values that are not the user's, as after the replay of a tape.
         self.is_outdated = False
@@ -74,6 +76,7 @@ class AssembledProblem:
     def build(self) -> Operator:
         """Assemble and bound the spectrum afresh. A failure leaves no PETSc object behind."""
         self.require_alive()
+        self.guard.require_free("update()")
         self.is_outdated = False
         start = time.perf_counter()
         if self._operator is not None and self.settings.symmetric:
@@ -150,6 +153,7 @@ class AssembledProblem:
 
     def destroy(self) -> None:
         """Free everything, once."""
+        self.guard.require_free("destroy()")
         if self._discretisation is not None:
             self._analyses.destroy()
             self._release()

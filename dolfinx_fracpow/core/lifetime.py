@@ -1,11 +1,16 @@
-"""``destroy`` and ``with``, for the public classes that hold PETSc objects."""
+"""``destroy`` and ``with``, for the public classes that hold PETSc objects.
+
+``callbacks.py`` says how a call keeps the user's callbacks from destroying what it works with.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TypeVar
 
 from .assembled import AssembledProblem
+from .callbacks import Guard
 from .info import SolveInfo
 
 _Self = TypeVar("_Self", bound="Destroyable")
@@ -17,6 +22,11 @@ class Destroyable(ABC):
     @abstractmethod
     def destroy(self) -> None:
         """Free the PETSc objects. Collective; a second call does nothing."""
+
+    @cached_property
+    def _guard(self) -> Guard:
+        """Held by this object's calls that run the user's code."""
+        return Guard()
 
     @contextmanager
     def _destroyed_on_failure(self) -> Iterator[None]:

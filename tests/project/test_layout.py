@@ -21,7 +21,7 @@ LEVELS = {
     ("core",): [
         {"settings", "validation", "progress"},
         {"linalg", "rational"},
-        {"accuracy", "shifted", "info"},
+        {"accuracy", "shifted", "info", "callbacks"},
         {"spectrum", "arguments"},
         {"operator"},
         {"strategies"},

@@ -20,7 +20,7 @@ from dolfinx_fracpow.core.linalg.parallel import EPS, Array, inner
 from dolfinx_fracpow.core.rational.function import RationalFunction, Reals
 from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.core.strategies.krylov.basis import Basis
-from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.errors import KrylovLimitError
 
 from . import budget as accretive_budget
 from .operator import AccretiveOperator
@@ -145,7 +145,7 @@ def _converge(operator: AccretiveOperator, spaces: list[_Space], rtol: float, sh
             for space, solution, residual in zip(active, solutions, residuals, strict=True):
                 space.extend(pole, solution, residual / math.sqrt(operator.mass.lower))
             bar.update(len(active))
-    raise SolveError(
+    raise KrylovLimitError(
         f"The Krylov iteration did not converge in {MAX_STEPS} steps; use strategy='recurrence', "
         "or raise rtol."
     )

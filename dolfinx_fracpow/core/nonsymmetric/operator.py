@@ -9,13 +9,13 @@ from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.field_of_values import Rectangle
 from dolfinx_fracpow.core.settings import Settings
-from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE, InnerSolver
+from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from dolfinx_fracpow.core.shifted.matrices import shifted_matrix
 from dolfinx_fracpow.core.shifted.options import database_under, with_defaults
 from dolfinx_fracpow.core.shifted.routes import Route
 from dolfinx_fracpow.core.shifted.systems import Keep, ShiftedSystems
 from dolfinx_fracpow.core.strategies.definiteness import definite_operator, require_definite
-from dolfinx_fracpow.errors import ArgumentError, OperatorError, SolveError
+from dolfinx_fracpow.errors import ArgumentError, NotDefiniteError, OperatorError, SolveError
 
 from .budget import skew_amplification
 from .pencil import NOT_ACCRETIVE, AccretivePencil, Skew
@@ -138,5 +138,5 @@ def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
         return definite_operator(hermitian, _for_hermitian_part(settings, hermitian))
     try:
         return AccretiveOperator(pencil, hermitian, skew, settings)
-    except OperatorError as error:
-        raise OperatorError(str(error).replace(NOT_DEFINITE, NOT_ACCRETIVE)) from None
+    except NotDefiniteError as error:
+        raise OperatorError(NOT_ACCRETIVE) from error

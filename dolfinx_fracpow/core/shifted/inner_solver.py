@@ -8,17 +8,18 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, inner
-from dolfinx_fracpow.errors import ArgumentError, FracpowError, OperatorError, SolveError
+from dolfinx_fracpow.errors import (
+    NOT_DEFINITE,
+    ArgumentError,
+    FracpowError,
+    NotDefiniteError,
+    SolveError,
+)
 
 from . import mumps
 from .options import DIRECT_TYPES, database_under, in_force
 from .routes import Route
 
-NOT_DEFINITE = (
-    "The operator is indefinite or singular. Check the signs of its coefficients and the size of "
-    "any penalty; if nothing holds the solution in place, add Dirichlet conditions or pass "
-    "nullspace."
-)
 _OUT_OF_MEMORY = (
     "The factorisation ran out of memory. These need less: strategy='recurrence' with "
     "factor_memory=0 and shift_groups=1, which holds one factor at a time; more nodes; or "
@@ -134,13 +135,13 @@ class InnerSolver:
     def _raise_failure(self, ksp: PETSc.KSP) -> None:
         if self.report is None:
             if not everywhere(self._comm, not ksp.pc.getFailedReason()):
-                raise OperatorError(f"The inner preconditioner broke down. {NOT_DEFINITE}")
+                raise NotDefiniteError(f"The inner preconditioner broke down. {NOT_DEFINITE}")
             return
         status = self.report.status
         if status in mumps.OUT_OF_MEMORY:
             raise SolveError(f"{_OUT_OF_MEMORY} (MUMPS error {status})")
         if status in mumps.SINGULAR or (status >= 0 and self.report.negative_pivots):
-            raise OperatorError(NOT_DEFINITE)
+            raise NotDefiniteError
         if status < 0:
             raise SolveError(
                 f"MUMPS failed with error {status}; see its users' guide. A workspace error needs "

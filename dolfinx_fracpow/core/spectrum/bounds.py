@@ -10,10 +10,14 @@ from dolfinx_fracpow.core.accuracy.conditioning import NO_DIGITS_LEFT, eigenvalu
 from dolfinx_fracpow.core.linalg.lanczos import CHANCE_OF_A_MISS, Lanczos, safe_lower_bound
 from dolfinx_fracpow.core.linalg.parallel import Array, largest
 from dolfinx_fracpow.core.settings import Settings
-from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE
 from dolfinx_fracpow.core.shifted.mass import MassSolver
 from dolfinx_fracpow.core.shifted.systems import Keep, ShiftedSystems
-from dolfinx_fracpow.errors import ArgumentError, OperatorError, SolveError
+from dolfinx_fracpow.errors import (
+    NOT_DEFINITE,
+    ArgumentError,
+    NotDefiniteError,
+    SolveError,
+)
 
 from .certificate import ROOM, LowEnd
 
@@ -74,7 +78,7 @@ def find_spectrum(
     solve = partial(solve_with_K, systems)
     round_off = eigenvalue_round_off(pencil, lowest, mass.lower, rtol, solve)
     if round_off > NO_DIGITS_LEFT:
-        raise OperatorError(f"Its least eigenvalue is lost in round-off. {NOT_DEFINITE}")
+        raise NotDefiniteError(f"Its least eigenvalue is lost in round-off. {NOT_DEFINITE}")
     if claimed is not None:
         if claimed[1] < upper:
             _check_top(systems, mass, unit, claimed[1])
@@ -131,7 +135,7 @@ def _low_end(
         ends = np.array([probe.step(image) for probe, image in zip(probes, images, strict=True)])
         least, most = float(ends.min()), float(ends.max())
         if not (most > 0 and least > -1e-3 * most and 1 / most > 2 * shift):
-            raise OperatorError(NOT_DEFINITE)
+            raise NotDefiniteError
         lowest = 1 / most - shift
         for name, value in claims.items():
             if value > lowest * (1 + 1e-6):

@@ -17,9 +17,8 @@ from dolfinx_fracpow.core.linalg.lanczos import CHANCE_OF_A_MISS, safe_lower_bou
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, inner
 from dolfinx_fracpow.core.linalg.pencil import Pencil
-from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE
 from dolfinx_fracpow.core.shifted.matrices import shifted_matrix
-from dolfinx_fracpow.errors import OperatorError
+from dolfinx_fracpow.errors import NotDefiniteError
 
 # How far under the estimate to try. Much nearer slows CG; much further loosens the error bounds.
 ROOM = 2.4
@@ -91,7 +90,7 @@ class Certifier:
             if not pencil.norm(pencil.project(x)) > pencil.norm(x) / 2:
                 # CG has run out of directions, and this is the noise of its projections.
                 raise _GivenUp
-            raise OperatorError(NOT_DEFINITE)
+            raise NotDefiniteError
         return float(energy / pencil.norm(x) ** 2)
 
     def _inverse_iteration(self, x: Array) -> Array:

@@ -128,7 +128,7 @@ class Newton:
         finally:
             del self._system
         failure, self._failure = self._failure, None
-        if failure is not None and type(failure) is not SolveError:
+        if failure is not None and not isinstance(failure, SolveError):
             raise failure
         if failure is not None or self.snes.getConvergedReason() <= 0:
             raise SolveError(

@@ -139,7 +139,7 @@ class FractionalEvolution(Destroyable):
         except BaseException as error:
             equation.u.x.array[:] = good_values
             self._turn_back(equation, good_time, error)
-            if type(error) is SolveError:
+            if isinstance(error, SolveError):
                 raise SolveError(
                     f"The evolution stopped at t = {good_time:.9g}: {str(error).rstrip('.')}. u "
                     "holds the solution at that time."

@@ -11,18 +11,23 @@ from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.load_parts import normalise, null_components, outside_null_space
 from dolfinx_fracpow.core.accuracy.outcome import Outcome
 from dolfinx_fracpow.core.accuracy.rounding import against_exact
+from dolfinx_fracpow.core.callbacks import named_callback
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from dolfinx_fracpow.core.spectrum.bounds import Spectrum
 from dolfinx_fracpow.core.strategies.krylov.iteration import Result, apply_krylov
-from dolfinx_fracpow.errors import ArgumentError, SolveError
+from dolfinx_fracpow.errors import ArgumentError, KrylovLimitError, SolveError
 
 from .limit_at_zero import limit_at_zero
 from .sampling import RESOLUTION, Features, find_features
 
 UserFunction = Callable[[Any], Any]
 
+_G = (
+    "g must map a NumPy array of eigenvalues to an array of the same shape, which is real unless "
+    "PETSc is complex; use NumPy's functions in it. Calling g"
+)
 _ROUND_OFF = (
     "Round-off may put the error at {error}. Either g(A) f is small beside f times the largest "
     "|g|, or g is steep at an eigenvalue, or the coefficients have a high contrast. Raise rtol, or "
@@ -44,15 +49,10 @@ _NO_LIMIT = (
 
 
 def _values(g: UserFunction, lam: Reals, dtype: np.dtype) -> Array:
-    with np.errstate(all="ignore"):
-        try:
-            values = np.broadcast_to(g(lam.copy()), lam.shape)
-            return values.astype(dtype if np.iscomplexobj(values) else float, casting="same_kind")
-        except Exception as error:
-            raise ArgumentError(
-                "g must map a NumPy array of eigenvalues to an array of the same shape, which is "
-                f"real unless PETSc is complex; use NumPy's functions in it. It gave: {error!r}"
-            ) from error
+    """Return g(λ), as reals or in PETSc's scalar type. Not collective."""
+    with np.errstate(all="ignore"), named_callback(_G, ArgumentError):
+        values = np.broadcast_to(g(lam.copy()), lam.shape)
+        return values.astype(dtype if np.iscomplexobj(values) else float, casting="same_kind")
 
 
 def _finite(g: UserFunction, operator: Operator, dtype: np.dtype) -> ScalarFunction:
@@ -104,11 +104,17 @@ def _in_a_krylov_space(
     block = operator.pencil.project(operator.mass.solve(load))
     rtol = budget.KRYLOV * operator.settings.rtol
     points = np.concatenate([found.points for found in features])
+
+    def on_all_ranks(g: ScalarFunction, lam: Reals) -> Reals:
+        with agreement(operator.pencil.comm):
+            return g(lam)
+
+    collective = [partial(on_all_ranks, g) for g in functions]
     try:
-        return apply_krylov(operator, functions, block, rtol, features=points)[0]
-    except SolveError as error:
+        return apply_krylov(operator, collective, block, rtol, features=points)[0]
+    except KrylovLimitError as error:
         places = [found.roughest for found in features if found.roughest]
-        if not (places and "Krylov iteration" in str(error)):
+        if not places:
             raise
         raise SolveError(_TOO_ROUGH.format(places[0])) from error
 

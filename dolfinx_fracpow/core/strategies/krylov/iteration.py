@@ -21,7 +21,7 @@ from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction, log_grid
 from dolfinx_fracpow.core.shifted.systems import Keep
-from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.errors import KrylovLimitError
 
 from .planning import Pole, poles_for_a_run
 from .space import KrylovSpace
@@ -266,7 +266,7 @@ def _converge(
                 if is_due or iterate.space.is_invariant or iterate.error_ratio < _FAR:
                     iterate.assess()
             bar.update(len(active))
-    raise SolveError(
+    raise KrylovLimitError(
         f"The Krylov iteration did not converge in {MAX_DIMENSION} steps. For a power, use "
         "strategy='recurrence'; for evaluate, use a function that is smooth on the spectrum; "
         "or raise rtol."

@@ -6,8 +6,7 @@ from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
-from dolfinx_fracpow.core.shifted.inner_solver import NOT_DEFINITE
-from dolfinx_fracpow.errors import OperatorError
+from dolfinx_fracpow.errors import NOT_DEFINITE, NotDefiniteError
 
 from .basis import Basis
 from .bound import ErrorBound
@@ -46,7 +45,7 @@ class KrylovSpace:
             row = self._energy.append(Q[-1]).conj()
             self._rayleigh = np.linalg.norm(row) ** 2
         if not row[-1].real > 0:
-            raise OperatorError(NOT_DEFINITE)
+            raise NotDefiniteError
         triangle = np.zeros((len(row), len(row)), row.dtype)
         triangle[:-1, :-1], triangle[-1] = self._triangle, row
         self._triangle = triangle
@@ -86,7 +85,9 @@ class KrylovSpace:
             values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
             round_off = 2 * EPS * roots[0] / roots[-1]
         if not values[0] >= 0.9 * self._operator.spectrum.lower:
-            raise OperatorError(f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}")
+            raise NotDefiniteError(
+                f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}"
+            )
         return values, vectors, round_off
 
     def unseen(self, ritz: Reals) -> Reals:
