@@ -9,11 +9,10 @@ import numpy as np
 from .core.linalg.load import Load
 from .core.linalg.parallel import agreement
 from .derivatives.gradient import forms_of, gradient, tangent
-from .derivatives.sensitivity import is_current
 from .errors import ArgumentError, FracpowError
 from .fem.parameters import parameters_of, values_of
 from .fem.types import Function, RightHandSide
-from .solver import FractionalSolver
+from .solver import FractionalSolver, engine_of
 
 try:
     import dolfinx_adjoint
@@ -38,9 +37,7 @@ def solve(solver: FractionalSolver, f: RightHandSide, u: Function | None = None)
         f: One right-hand side.
         u: The ``dolfinx_adjoint.Function`` to write into. It may be ``f``.
     """
-    if not isinstance(solver, FractionalSolver):
-        raise ArgumentError(f"solver is a {type(solver).__name__}; pass a FractionalSolver.")
-    problem = forms_of(solver._assembled, "adjoint.solve")
+    problem = forms_of(engine_of(solver).assembled, "adjoint.solve")
     with agreement(problem.comm):
         if isinstance(f, list | tuple):
             raise ArgumentError("f is a list; call adjoint.solve for each load.")
@@ -58,8 +55,8 @@ def solve(solver: FractionalSolver, f: RightHandSide, u: Function | None = None)
 
 def _bring_up_to_date(solver: FractionalSolver) -> bool:
     """Update the solver unless its matrices hold the present values, and say if it took that."""
-    is_stale = not is_current(forms_of(solver._assembled, "adjoint.solve"))
-    solver._assembled.is_outdated = False
+    is_stale = bool(engine_of(solver).assembled.discretisation.changed_coefficients())
+    engine_of(solver).assembled.is_outdated = False
     if is_stale:
         solver.update()
     return is_stale
@@ -74,12 +71,12 @@ class _SolveBlock(pyadjoint.Block):
 
     def __init__(self, solver: FractionalSolver, f: Any) -> None:
         super().__init__()
-        self._solver, self._alpha = solver, solver._alpha
-        self._problem = problem = forms_of(solver._assembled, "adjoint.solve")
+        self._solver, self._alpha = solver, solver.alpha
+        self._problem = problem = forms_of(engine_of(solver).assembled, "adjoint.solve")
         self._f = f
         if isinstance(f, Load) and not isinstance(f.b, Function):
             # The caller is free to reuse the vector, once it has passed the checks of a load.
-            problem.load(solver._assembled.operator.pencil, f)
+            problem.load(engine_of(solver).assembled.operator.pencil, f)
             entries = f.b.array if hasattr(f.b, "index_map") else f.b.array_r
             self._f = Load(Function(problem.V))
             self._f.b.x.array[: problem.owned] = entries[: problem.owned]
@@ -103,17 +100,15 @@ class _SolveBlock(pyadjoint.Block):
         saved = [(p, values_of(i)) for p, i in zip(self._tracked, inputs, strict=False)]
         wanted = [*self._recorded, *saved]
         solver, before = self._solver, [(item, values_of(item).copy()) for item, _ in wanted]
-        alpha, solver._alpha = solver._alpha, self._alpha
         try:
             for item, values in wanted:
                 values_of(item)[...] = values
             yield _bring_up_to_date(solver)
         finally:
-            solver._alpha = alpha
             for item, values in before:
                 values_of(item)[...] = values
             # The adjoint will want these matrices next, so only a call of the user's rebuilds.
-            solver._assembled.is_outdated = not is_current(self._problem)
+            engine_of(solver).assembled.is_outdated = bool(self._problem.changed_coefficients())
 
     def _refuse_conditions(self, places: Sequence[int]) -> None:
         if any(place >= len(self._tracked) for place in places):
@@ -125,7 +120,7 @@ class _SolveBlock(pyadjoint.Block):
     def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> Any:
         u = dolfinx_adjoint.Function(self._problem.V)
         with self._replayed(inputs):
-            self._solver.solve(self._f, u)
+            engine_of(self._solver).solve(self._alpha, self._f, u)
         return u._ad_create_checkpoint()
 
     def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> Any:
@@ -136,7 +131,9 @@ class _SolveBlock(pyadjoint.Block):
             [self._tracked[i] for i in places],
         )
         with self._replayed(inputs) as is_fresh:
-            results = gradient(self._solver._assembled, self._alpha, self._f, dJ, wrt, is_fresh)
+            results = gradient(
+                engine_of(self._solver).assembled, self._alpha, self._f, dJ, wrt, is_fresh
+            )
         return dict(zip(places, results, strict=True))
 
     def evaluate_adj_component(
@@ -155,7 +152,9 @@ class _SolveBlock(pyadjoint.Block):
         changes = [(self._tracked[i], np.array(values_of(tlm_inputs[i]))) for i in places]
         du = dolfinx_adjoint.Function(self._problem.V)
         with self._replayed(inputs):
-            du.x.array[:] = tangent(self._solver._assembled, self._alpha, self._f, changes).x.array
+            du.x.array[:] = tangent(
+                engine_of(self._solver).assembled, self._alpha, self._f, changes
+            ).x.array
         return du
 
     def prepare_evaluate_hessian(self, *arguments: Any) -> None:

@@ -1,25 +1,23 @@
 """The solver of A^α u = f."""
 
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
-import numpy as np
 from petsc4py import PETSc
 
 from .core.arguments import checked_alpha, checked_settings
 from .core.assembled import AssembledProblem
+from .core.engine import Engine
 from .core.lifetime import OperatorHolder
 from .core.linalg.discretisation import Discretisation
 from .core.linalg.load import Load
 from .core.linalg.matrix_discretisation import MatrixDiscretisation
-from .core.linalg.parallel import Array, agreement, require_same
+from .core.linalg.parallel import Array
 from .core.linalg.shell import shell_matrix
-from .core.rational.schemes import GRM, Minimax, Scheme
-from .core.strategies.functions.evaluate import UserFunction, evaluate
-from .core.strategies.power import Power
+from .core.rational.schemes import Scheme
+from .core.strategies.functions.evaluate import UserFunction
 from .derivatives.gradient import gradient
-from .errors import ArgumentError
+from .errors import ArgumentError, FracpowError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
 from .fem.types import (
@@ -29,12 +27,17 @@ from .fem.types import (
     EntityMaps,
     Form,
     Function,
+    FunctionSpace,
     Mass,
     NullSpace,
     RightHandSide,
     Solution,
 )
 from .mesh_error.estimate import MeshError, estimate_error
+
+
+class _ReadOnlyError(FracpowError, AttributeError):
+    """A property that can only be read was assigned to."""
 
 
 class FractionalSolver(OperatorHolder):
@@ -143,12 +146,43 @@ class FractionalSolver(OperatorHolder):
         )
         return solver
 
-    def _start(self, problem: Discretisation, alpha: float, **keywords: Any) -> None:
-        self._alpha = checked_alpha(problem.comm, alpha)
-        self._assembled = AssembledProblem(problem, checked_settings(problem.comm, **keywords))
-        self._scheme: Scheme | None = keywords["scheme"]
+    def _start(self, discretisation: Discretisation, alpha: float, **keywords: Any) -> None:
+        alpha = checked_alpha(discretisation.comm, alpha)
+        settings = checked_settings(discretisation.comm, **keywords)
+        self._assembled = AssembledProblem(discretisation, settings)
+        self._engine = Engine(self._assembled, alpha, keywords["scheme"])
         with self._destroyed_on_failure():
             self.update()
+
+    @property
+    def alpha(self) -> float:
+        """The exponent α. ``update(alpha)`` changes it."""
+        return self._engine.alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        raise _ReadOnlyError("alpha cannot be assigned to; call solver.update(alpha) to change it.")
+
+    @property
+    def rtol(self) -> float:
+        """The relative error allowed. It is fixed when the solver is made."""
+        return self._assembled.settings.rtol
+
+    @rtol.setter
+    def rtol(self, value: float) -> None:
+        raise _ReadOnlyError("rtol cannot be assigned to; make a new FractionalSolver with it.")
+
+    @property
+    def function_space(self) -> FunctionSpace | None:
+        """The space of the form and of the results; ``None`` for a solver from matrices."""
+        discretisation = self._assembled.discretisation
+        return discretisation.V if isinstance(discretisation, FormDiscretisation) else None
+
+    @function_space.setter
+    def function_space(self, value: FunctionSpace) -> None:
+        raise _ReadOnlyError(
+            "function_space cannot be assigned to; make a new FractionalSolver from a form on it."
+        )
 
     def update(self, alpha: float | None = None) -> None:
         """Reassemble after a coefficient changed, and drop the old bounds and factors.
@@ -156,17 +190,7 @@ class FractionalSolver(OperatorHolder):
         Args:
             alpha: A new exponent; by default it stays.
         """
-        comm = self._assembled.discretisation.comm
-        self._assembled.guard.require_free("update()")
-        self._alpha = checked_alpha(comm, self._alpha if alpha is None else alpha)
-        self._assembled.build()
-        # An impossible scheme is better refused now than at the first solve.
-        self._power(self._alpha)
-
-    def _power(self, alpha: float) -> Power:
-        return self._assembled.power(
-            alpha, self._scheme or GRM(), self._assembled.settings.strategy
-        )
+        self._engine.update(alpha)
 
     @overload
     def solve(
@@ -186,7 +210,8 @@ class FractionalSolver(OperatorHolder):
                 projected, never interpolated. A list or tuple of these gives a list of results.
             u: The ``Function``, or list of them, to write into. It may be ``f``.
         """
-        return self._apply_power(self._alpha, f, u, is_inverse=True)
+        self._engine.check_coefficients()
+        return self._engine.solve(self.alpha, f, u)
 
     @overload
     def apply(
@@ -200,49 +225,8 @@ class FractionalSolver(OperatorHolder):
         f: Solution | Sequence[Solution] | None = None,
     ) -> Solution | list[Solution]:
         """Return A^α u, the inverse of ``solve``, in ``f`` if that is given."""
-        return self._apply_power(-self._alpha, u, f, is_inverse=False)
-
-    def _apply_power(self, alpha: float, source: Any, target: Any, is_inverse: bool) -> Any:
-        start, problem, pencil = (
-            time.perf_counter(),
-            self._assembled.discretisation,
-            self._assembled.operator.pencil,
-        )
-        is_list = isinstance(source, list | tuple)
-        sources = list(source) if is_list else [source]
-        targets = self._targets(target, len(sources), is_list, "loads")
-        if not sources:
-            return []
-        power = self._power(alpha)
-        loads = np.array(
-            [problem.load(pencil, f, minus_boundary_data=not is_inverse) for f in sources]
-        )
-        lifting = self._assembled.lifting()
-        if lifting is not None and not is_inverse:
-            loads -= pencil.M @ lifting.vectors
-        outcome = power.apply(loads)
-        if is_inverse:
-            outcome = outcome.plus(lifting)
-        self._assembled.conclude(outcome, power, start, depth=2)
-        results = [
-            problem.output(x, u, is_inverse) for x, u in zip(outcome.vectors, targets, strict=True)
-        ]
-        return results if is_list else results[0]
-
-    def _targets(self, target: Any, count: int, is_list: bool, inputs: str) -> list[Any]:
-        # Making a Function is collective.
-        given = {f"the_number_of_{inputs}": count, "whether_an_output_is_given": target is not None}
-        require_same(self._assembled.discretisation.comm, **given)
-        with agreement(self._assembled.discretisation.comm):
-            if target is None:
-                targets = [None] * count
-            elif is_list and not (isinstance(target, list | tuple) and len(target) == count):
-                raise ArgumentError(f"There are {count} {inputs}; pass as many outputs, in a list.")
-            else:
-                targets = list(target) if is_list else [target]
-                for u in targets:
-                    self._assembled.discretisation.check_output(u)
-        return targets
+        self._engine.check_coefficients()
+        return self._engine.apply(u, f)
 
     @overload
     def evaluate(
@@ -266,34 +250,13 @@ class FractionalSolver(OperatorHolder):
             f: One right-hand side, as for ``solve``.
             u: The ``Function``, or list of them, to write into. It may be, or stand in, ``f``.
         """
-        self._assembled.require_symmetric("evaluate")
-        start, problem, operator = (
-            time.perf_counter(),
-            self._assembled.discretisation,
-            self._assembled.operator,
-        )
-        is_list = isinstance(g, list | tuple)
-        callables: list[Any] = list(g) if isinstance(g, list | tuple) else [g]
-        targets = self._targets(u, len(callables), is_list, "functions")
-        if problem.boundary_load() is not None:
-            raise ArgumentError(
-                "evaluate needs zero Dirichlet values, since g(A) says nothing of how others "
-                "enter. Subtract their harmonic extension, solve(0), and use zero conditions."
-            )
-        if not callables:
-            return []
-        with self._assembled.guard.held("evaluate()"):
-            outcome = evaluate(operator, callables, problem.load(operator.pencil, f))
-        self._assembled.conclude(outcome, None, start)
-        results = [
-            problem.output(x, target, False)
-            for x, target in zip(outcome.vectors, targets, strict=True)
-        ]
-        return results if is_list else results[0]
+        self._engine.check_coefficients()
+        return self._engine.evaluate(g, f, u)
 
     def estimate_error(self, f: RightHandSide, u: Function) -> MeshError:
         """Return the relative L² error of u = ``solve(f)`` against the continuous problem."""
-        return estimate_error(self._assembled, self._alpha, f, u)
+        self._engine.check_coefficients()
+        return estimate_error(self._assembled, self.alpha, f, u)
 
     def gradient(
         self,
@@ -312,7 +275,7 @@ class FractionalSolver(OperatorHolder):
             For a function, a ``Function`` in its space with the entries ∂J/∂c_i; for a constant,
             an array of its shape; for α, a float.
         """
-        return gradient(self._assembled, self._alpha, f, dJ, wrt)
+        return gradient(self._assembled, self.alpha, f, dJ, wrt)
 
     def matrix(self, *, weight: float = 1.0, plus: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return weight · M A^α + plus, as a shell matrix in the layout of the function space.
@@ -326,21 +289,14 @@ class FractionalSolver(OperatorHolder):
             plus: An assembled matrix, of which a copy is kept. It may be assembled with or without
                 the Dirichlet conditions, but without ``constraints``.
         """
-        assembled = self._assembled
-        assembled.require_symmetric("matrix()")
-        self._forward_power()
+        self._assembled.require_symmetric("matrix()")
+        self._engine.check_coefficients()
+        self._engine.forward_power()
+        return shell_matrix(self._assembled.discretisation, self._engine.product, weight, plus)
 
-        def product(x: Array) -> Array:
-            start, operator, power = time.perf_counter(), assembled.operator, self._forward_power()
-            outcome = power.apply(operator.pencil.M @ x[None])
-            operator.trim()
-            error = sum(outcome.largest_error())
-            assembled.record(power.scheme, power.strategy, operator.take_work(), error, start)
-            return operator.pencil.M @ outcome.vectors[0]
 
-        return shell_matrix(assembled.discretisation, product, weight, plus)
-
-    def _forward_power(self) -> Power:
-        """Return A^α as a linear operator that keeps its factors."""
-        self._assembled.operator.systems.factor_K_from_now_on()
-        return self._assembled.power(-self._alpha, self._scheme or Minimax(), "recurrence", True)
+def engine_of(solver: object) -> Engine:
+    """Return the internal interface of a solver that the user passed, after checking its type."""
+    if not isinstance(solver, FractionalSolver):
+        raise ArgumentError(f"solver is a {type(solver).__name__}; pass a FractionalSolver.")
+    return solver._engine

@@ -13,7 +13,7 @@ from dolfinx_fracpow.core.progress import progress_bar
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError
 from dolfinx_fracpow.fem.types import Form, Function
 from dolfinx_fracpow.mesh_error.estimate import MeshError, error_and_origins
-from dolfinx_fracpow.solver import FractionalSolver
+from dolfinx_fracpow.solver import FractionalSolver, engine_of
 
 from . import marking, refinement
 from .refinement import Mesh, MeshTags
@@ -176,7 +176,9 @@ def _solve(
     with FractionalSolver(a, alpha, **{**keywords, "rtol": rtol, "progress": False}) as solver:
         u = solver.solve(f)
         is_exact = solver.info is not None and solver.info.error_estimate <= rtol
-        return u, *error_and_origins(solver._assembled, solver._alpha, f, u, trusts_u=is_exact)
+        return u, *error_and_origins(
+            engine_of(solver).assembled, solver.alpha, f, u, trusts_u=is_exact
+        )
 
 
 def _refined_within(

@@ -11,13 +11,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.discretisation import warn_of_changes
 from dolfinx_fracpow.core.linalg.load import Load
 from dolfinx_fracpow.core.linalg.parallel import Array, everywhere, largest, require_same
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import same_space
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.fem.parameters import fingerprint, parameters_of, stands_in, values_of
+from dolfinx_fracpow.fem.parameters import parameters_of, stands_in, values_of
 
 from .form_derivatives import DiagonalDerivatives, FormDerivatives, like, owned_length
 from .spectral.reverse import Part
@@ -71,13 +72,6 @@ class _CompiledForms:
 
 
 _compiled: "WeakKeyDictionary[FormDiscretisation, _CompiledForms]" = WeakKeyDictionary()
-
-
-def is_current(problem: FormDiscretisation) -> bool:
-    """Return whether the parameters of the matrices have the values that were assembled."""
-    return everywhere(
-        problem.comm, fingerprint(problem.a, problem.mass) == problem.assembled_values
-    )
 
 
 def check_functional(problem: FormDiscretisation, dJ: Any) -> None:
@@ -156,12 +150,14 @@ class Sensitivity:
                     f"{name} stands only where UFL finds no derivative, as in a condition; write "
                     "the switch as a smooth function, such as tanh."
                 )
-        in_matrices = self.users[Part.STIFFNESS] or self.users[Part.MASS]
-        if in_matrices and not is_current(self._problem):
+        changed = self._problem.changed_coefficients()
+        # The forms' derivatives would be taken at the new values, and A at the old ones.
+        if changed and (self.users[Part.STIFFNESS] or self.users[Part.MASS]):
             raise ArgumentError(
-                "A coefficient of a or mass has changed since the matrices were assembled; call "
-                "update() first."
+                f"The operator is out of date: {' and '.join(changed)} changed after it was "
+                "assembled; call update() first."
             )
+        warn_of_changes(changed, "FractionalSolver")
         for number in self.users[Part.STIFFNESS] if len(pencil.null_vectors) else []:
             if self._lifts_null_space(pencil, number):
                 raise ArgumentError(

@@ -10,7 +10,7 @@ from dolfinx_fracpow.errors import ArgumentError, FracpowError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 from dolfinx_fracpow.fem.parameters import number_in
 from dolfinx_fracpow.fem.types import Constant, Form, Function
-from dolfinx_fracpow.solver import FractionalSolver
+from dolfinx_fracpow.solver import FractionalSolver, engine_of
 
 from .residual import Residual
 
@@ -35,9 +35,8 @@ class Equation:
         weight: float | Constant,
         highest_alpha: float,
     ) -> None:
-        if not isinstance(solver, FractionalSolver):
-            raise ArgumentError(f"solver is a {type(solver).__name__}; pass a FractionalSolver.")
-        self.solver, self.assembled = solver, solver._assembled
+        self.solver, self.engine = solver, engine_of(solver)
+        self.assembled = self.engine.assembled
         self.assembled.require_symmetric(name)
         discretisation = self.assembled.discretisation
         if not isinstance(discretisation, FormDiscretisation):
@@ -54,7 +53,7 @@ class Equation:
         """Return their present values, checked."""
         with agreement(self.comm):
             alpha = validation.real(
-                f"For {self._name}, the solver's alpha", self.solver._alpha, 0, self._highest_alpha
+                f"For {self._name}, the solver's alpha", self.solver.alpha, 0, self._highest_alpha
             )
         return alpha, checked_weight(self.comm, self._weight)
 

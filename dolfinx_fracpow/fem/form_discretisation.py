@@ -20,7 +20,7 @@ from .constraints.periodic import Periodic, dirichlet_mask, periodic_ties
 from .constraints.unknowns import Ties, Unknowns
 from .load_assembly import LoadAssembler
 from .matrix_assembly import MatrixAssembler
-from .parameters import fingerprint
+from .parameters import Snapshot
 from .rigid_body import rigid_body_modes
 
 
@@ -94,11 +94,15 @@ class FormDiscretisation:
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
         self._matrices, self._is_reassembled = MatrixAssembler(compiler), False
-        self.assembled_values: tuple[int, ...] = ()
+        self._snapshot: Snapshot | None = None
+
+    def changed_coefficients(self) -> list[str]:
+        """Name what differs, on any rank, from its values at the last ``assemble``. Collective."""
+        return [] if self._snapshot is None else self._snapshot.changed()
 
     def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a new pencil, from the present values of the coefficients."""
-        self.assembled_values = fingerprint(self.a, self.mass)
+        self._snapshot = Snapshot(self.V.mesh, {"a": self.a, "mass": self.mass})
         null = self._null_vectors()
         self.destroy()
         K = self._split(self._matrices(self._a, "a"))

@@ -3,9 +3,11 @@
 import zlib
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from dolfinx_fracpow.core.linalg.load import Load
@@ -35,10 +37,38 @@ def values_of(parameter: Any) -> Array:
     return np.asarray(parameter.x.array if hasattr(parameter, "x") else parameter.value)
 
 
-def fingerprint(*forms: ufl.Form) -> tuple[int, ...]:
-    """Return checksums that change with this rank's values of the forms' parameters."""
-    arrays = (np.ascontiguousarray(values_of(parameter)) for parameter in parameters_of(*forms))
-    return tuple(zlib.crc32(array.data) for array in arrays)
+class Snapshot:
+    """Remembers checksums of a mesh's points, and of the functions and constants in some sources.
+
+    Args:
+        domain: The mesh.
+        sources: Forms, expressions or numbers, each under the name of the argument that gave it.
+    """
+
+    def __init__(self, domain: mesh.Mesh, sources: dict[str, Any]) -> None:
+        self._domain = domain
+        self._parameters = parameters_of(*sources.values())
+        self._names = [_description(parameter, sources) for parameter in self._parameters]
+        self._names.append("the mesh's geometry")
+        self._checksums = self._present_checksums()
+
+    def _present_checksums(self) -> list[int]:
+        arrays = [*map(values_of, self._parameters), self._domain.geometry.x]
+        return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]
+
+    def changed(self) -> list[str]:
+        """Name what has changed on any rank. It reads each value once, and makes one reduction."""
+        differs = np.not_equal(self._present_checksums(), self._checksums)
+        self._domain.comm.Allreduce(MPI.IN_PLACE, differs, MPI.LOR)
+        return [self._names[i] for i in np.flatnonzero(differs)]
+
+
+def _description(parameter: Any, sources: dict[str, Any]) -> str:
+    """Return words by which a user can find a function or constant in their code."""
+    places = " and ".join(name for name, source in sources.items() if stands_in(parameter, source))
+    if isinstance(parameter, fem.Function):
+        return f"the Function {parameter.name!r} in {places}"
+    return f"the Constant {parameter} (formerly {parameter.value.tolist()}) in {places}"
 
 
 def number_in(value: Any) -> Any:

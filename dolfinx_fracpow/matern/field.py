@@ -14,6 +14,7 @@ from dolfinx_fracpow.core.accuracy.outcome import Outcome
 from dolfinx_fracpow.core.arguments import checked_settings
 from dolfinx_fracpow.core.assembled import AssembledProblem
 from dolfinx_fracpow.core.lifetime import OperatorHolder
+from dolfinx_fracpow.core.linalg.discretisation import warn_of_changes
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.core.rational.schemes import Minimax
 from dolfinx_fracpow.core.strategies.power import Power
@@ -21,6 +22,7 @@ from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import function_in
 from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.parameters import Snapshot
 from dolfinx_fracpow.fem.types import (
     Coefficient,
     Constraints,
@@ -99,6 +101,7 @@ class MaternField(OperatorHolder):
         self._exponent = nu / 2 + d / 4
         self._forms = forms = MaternForms(V, nu, length, robin, constraints)
         self._sigma = NodalValues("sigma", sigma, V)
+        self._parameters = {"length_scale": length, "sigma": sigma}
         self._assembled = AssembledProblem(
             FormDiscretisation(forms.a, bcs, forms.mass, None, Compiler(), constraints), settings
         )
@@ -121,6 +124,7 @@ class MaternField(OperatorHolder):
             )
         self._scale = self._forms.amplitude * sigma.real
         self._noise = WhiteNoise(problem.V, self._forms.inner_product)
+        self._snapshot = Snapshot(problem.V.mesh, self._parameters)
         self._drop_l2()
         self._assembled.build()
         # An impossible approximation is better refused now than at the first sample.
@@ -198,6 +202,7 @@ class MaternField(OperatorHolder):
         with agreement(self._problem.comm):
             if output is not None:
                 self._problem.check_output(output)
+        warn_of_changes(self._snapshot.changed(), "MaternField")
         return time.perf_counter()
 
     def _scaled(self, power: Power, load: Array) -> Outcome:

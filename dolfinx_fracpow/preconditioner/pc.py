@@ -11,6 +11,7 @@ from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.arguments import checked_settings
 from dolfinx_fracpow.core.assembled import FAILED_UPDATE, AssembledProblem
 from dolfinx_fracpow.core.lifetime import OperatorHolder
+from dolfinx_fracpow.core.linalg.discretisation import warn_of_changes
 from dolfinx_fracpow.core.linalg.parallel import agreement, require_same
 from dolfinx_fracpow.core.linalg.shell import apply_on_free, check_layout
 from dolfinx_fracpow.core.rational.schemes import Minimax, Scheme
@@ -18,7 +19,7 @@ from dolfinx_fracpow.core.shifted.options import database_under
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
 from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
-from dolfinx_fracpow.fem.parameters import number_in
+from dolfinx_fracpow.fem.parameters import Snapshot, number_in
 from dolfinx_fracpow.fem.types import (
     Constant,
     Constraints,
@@ -91,6 +92,9 @@ class FractionalPC(OperatorHolder):
         self._weights = dict(alpha) if isinstance(alpha, Mapping) else alpha
         self._scheme, self._own_prefix = scheme or Minimax(), petsc_options_prefix
         self._terms = self._read_terms()
+        weights = self._weights if isinstance(self._weights, dict) else {}
+        self._mesh, self._sources = problem.V.mesh, {"a": a, "mass": mass}
+        self._sources |= {f"the weight of A^{power:g}": w for power, w in weights.items()}
         self._inverse: BlockInverse | None = None
         self._options_in_use: dict[str, object] = {}
         self._factorizations = 0
@@ -118,7 +122,7 @@ class FractionalPC(OperatorHolder):
     def update(self) -> None:
         """Reassemble and refactor after a coefficient or a weight changed."""
         self._terms = self._read_terms()
-        self._inverse = None
+        self._inverse, self._snapshot = None, Snapshot(self._mesh, self._sources)
         operator = self._assembled.build()
         start = time.perf_counter()
         self._inverse = BlockInverse(operator, self._terms, self._scheme)
@@ -164,6 +168,7 @@ class FractionalPC(OperatorHolder):
         self._assembled.require_alive()
         if self._inverse is None:
             raise FracpowError(FAILED_UPDATE)
+        warn_of_changes(self._snapshot.changed(), "FractionalPC")
         start = time.perf_counter()
         apply_on_free(self._assembled.discretisation, self._inverse.apply, x, y)
         self._record(self._inverse, start)

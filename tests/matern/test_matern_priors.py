@@ -147,7 +147,8 @@ def test_update_reads_the_parameters_and_goes_on_with_the_noise():
         length.value = -1
         with pytest.raises(ArgumentError, match="length_scale is not valid"):
             field.update()
-        np.testing.assert_allclose(values(field.covariance(1.0)), before, rtol=1e-12)
+        with pytest.warns(UserWarning, match="length_scale changed"):
+            np.testing.assert_allclose(values(field.covariance(1.0)), before, rtol=1e-12)
     with pytest.raises(FracpowError, match="destroyed"):
         field.covariance(1.0)
 

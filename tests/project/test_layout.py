@@ -27,7 +27,7 @@ LEVELS = {
         {"strategies"},
         {"nonsymmetric"},
         {"assembled"},
-        {"lifetime"},
+        {"lifetime", "engine"},
     ],
 }
 MODULES = sorted(

@@ -1,11 +1,13 @@
 """What a solver needs from a problem, whether forms or matrices gave it."""
 
+import inspect
+import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.errors import ArgumentError, FracpowWarning
 
 from .parallel import Array
 from .pencil import Pencil
@@ -27,6 +29,9 @@ class Discretisation(Protocol):
     def assemble(self, kind: type[Pencil]) -> Pencil:
         """Return a new pencil, from the present state of the user's objects."""
 
+    def changed_coefficients(self) -> list[str]:
+        """Name what differs, on any rank, from its values at the last ``assemble``. Collective."""
+
     def load(self, pencil: Pencil, f: Any, minus_boundary_data: bool = False) -> Array:
         """Return the load of f, or of f less the function that has only the Dirichlet values."""
 
@@ -41,6 +46,25 @@ class Discretisation(Protocol):
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
+
+
+def warn_of_changes(changed: Sequence[str], owner: str) -> None:
+    """Warn that an object of the class ``owner`` uses old values of the named coefficients."""
+    if changed:
+        warnings.warn(
+            f"The operator is out of date: {' and '.join(changed)} changed after the {owner} "
+            "assembled it, and the old values are used. Call its update() after such a change.",
+            FracpowWarning,
+            stacklevel=_level_of_user(),
+        )
+
+
+def _level_of_user() -> int:
+    """Return the ``stacklevel``, for the caller, of the nearest code outside this package."""
+    package, frame, level = __name__.partition(".")[0], inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def nullspace_items(nullspace: object) -> Sequence[Any] | None:

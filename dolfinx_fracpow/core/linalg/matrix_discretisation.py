@@ -74,6 +74,10 @@ class MatrixDiscretisation:
         self._layout = self._layout or K.createVecRight()
         return kind(K, M, null)
 
+    def changed_coefficients(self) -> list[str]:
+        """Return no name: the solver works on copies, so the user's matrices are free to change."""
+        return []
+
     def _entries(self, vec: Any) -> Array:
         return owned_entries(vec, self.owned, _VEC_REMEDY)
 

@@ -81,6 +81,7 @@ class FractionalProblem(Destroyable):
         The ``FractionalSolver`` then has the work and the estimated error in its ``info``.
         """
         start, equation = time.perf_counter(), alive(self._equation)
+        equation.engine.check_coefficients()
         assembled, guess, u = equation.assembled, equation.coefficients(), equation.u
         before = u.x.array.copy()
         with equation.inner_work():
@@ -122,7 +123,7 @@ class _SteadySystem:
         self._alpha, self._weight = equation.alpha_and_weight()
         self._lifting = equation.lifting()
         self._sweep: Sweep | None = None
-        self.power, self.scheme_error = equation.solver._forward_power(), 0.0
+        self.power, self.scheme_error = equation.engine.forward_power(), 0.0
         self.units = np.sqrt(self._operator.pencil.M_diagonal)
 
     def _fractional(self, x: Array) -> Array:
