@@ -1,6 +1,7 @@
 """The pair (K, M), checked to be real and symmetric, with its null space."""
 
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,6 +37,22 @@ class _Entries:
     row_sums: Array
     zeros: int
     is_real: bool
+
+
+def _have_the_same_ghosts(K: PETSc.Mat, M: PETSc.Mat) -> bool:
+    """Return whether PETSc can add two matrices of one pattern entry by entry.
+
+    A submatrix keeps ghost columns in which it has no entries. If only one of the two has such
+    columns, the sum fails on some ranks alone, and petsc4py has no other way to tell.
+    """
+    if K.comm.size == 1:
+        return True
+    trial, succeeded = K.copy(), False
+    with suppress(PETSc.Error):
+        trial.axpy(1.0, M, PETSc.Mat.Structure.SAME)
+        succeeded = True
+    trial.destroy()
+    return everywhere(K.comm.tompi4py(), succeeded)
 
 
 class Pencil:
@@ -112,7 +129,7 @@ class Pencil:
             self.comm,
             np.array_equal(of_K.row_starts, of_M.row_starts)
             and np.array_equal(of_K.columns, of_M.columns),
-        )
+        ) and _have_the_same_ghosts(self.K.mat, self.M.mat)
         distinct = [of_K] if self.same_pattern else [of_K, of_M]
         self.pattern = [zlib.crc32(part) for e in distinct for part in (e.row_starts, e.columns)]
         self.nonzeros = int(total(self.comm, len(of_K.columns)))
