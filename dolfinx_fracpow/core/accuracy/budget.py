@@ -22,6 +22,8 @@ SCHEME_FLOOR = 20 * EPS
 INNER_SOLVES = 0.7
 # Of the allowance for inexact solves, what their tolerance aims at: a miss repeats every solve.
 INNER_AIM = 0.3
+# Of the exponent of κ in the worst amplification of a residual, what a first attempt assumes.
+_USUAL_AMPLIFICATION = 0.3
 # Of rtol, for a Krylov space with its own round-off. The rest is for the rounding of the load.
 KRYLOV = 0.97
 # Of rtol, the least for a Krylov space that follows products with A, whatever those may lose.
@@ -67,6 +69,16 @@ def for_round_off(rtol: float, spent: Reals, certain: float) -> Reals:
     order of the estimate; ``certain`` is the round-off that no measurement can lower.
     """
     return np.where(spent + certain < rtol, rtol - spent, np.maximum(spent, 3 * certain))
+
+
+def for_each_solve(allowed: float, kappa: float, alpha: float, stages: int) -> float:
+    """Return the first relative residual to try, so that all inexact solves add ``allowed``.
+
+    A residual may lie at λ_min, where the solves amplify most, and the load higher up. That costs
+    at worst κ^|α|. A miss is noticed and repeated, so a smaller power is assumed.
+    """
+    amplification = kappa ** (_USUAL_AMPLIFICATION * min(abs(alpha), 2))
+    return float(INNER_AIM * allowed / (amplification * stages))
 
 
 def for_inner_solves(rtol: float, spent: float) -> float:

@@ -12,11 +12,13 @@ from itertools import islice
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, inner
 from dolfinx_fracpow.core.rational.function import Reals
 
 from . import budget
-from .rounding import LOAD_ROUNDINGS, Rounding
+from .outcome import Outcome
+from .rounding import LOAD_ROUNDINGS, Rounding, against_exact
 
 # One eigenvector may decide the result, and a single probe is too often nearly orthogonal to it.
 _RANDOM_PROBES = 5
@@ -63,6 +65,26 @@ def of_fraction(
 def power_round_off(rounding: Rounding, solves: float) -> float:
     """Return the relative error in λ^-solves from the rounding of λ itself."""
     return solves * (rounding.relative + rounding.of_mass)
+
+
+def with_round_off(
+    rounding: Rounding,
+    outcome: Outcome,
+    sites: Sequence[RoundingSite],
+    alpha: float,
+    rtol: float,
+    counted: float,
+) -> Outcome:
+    """Return an outcome of A^-α whose ``other_error`` includes the round-off from the sites.
+
+    ``counted`` is the ``power_round_off`` that it holds already; only what exceeds that is added.
+    """
+    norms = np.maximum(rounding.pencil.norm(outcome.vectors), TINY)
+    spent = outcome.scheme_error + outcome.other_error - counted + np.zeros_like(norms)
+    affordable = budget.for_round_off(rtol, spent, counted)
+    noise = np.minimum(carried(rounding, sites, alpha, affordable * norms), norms) / norms
+    error = against_exact(outcome.other_error + np.maximum(noise - counted, 0))
+    return replace(outcome, other_error=error)
 
 
 def carried(

@@ -16,6 +16,7 @@ import numpy as np
 
 from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.outcome import Outcome
+from dolfinx_fracpow.core.accuracy.retry import tighten_and_retry
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, inner
 from dolfinx_fracpow.core.rational.function import RationalFunction, Reals
 from dolfinx_fracpow.core.shifted.systems import Keep
@@ -26,7 +27,6 @@ from . import budget as accretive_budget
 from .operator import AccretiveOperator
 
 MAX_STEPS = 400
-_ATTEMPTS = 3
 
 
 class _Space:
@@ -83,6 +83,7 @@ class _Space:
         self._rotated[-1:] = c.conj() * self._rotated[-1], -s * self._rotated[-1]
 
     def _assess(self) -> None:
+        """Solve the triangular systems for the a_ij, and update the coordinates and errors."""
         mix = np.array(self._rotated[:-1])
         for j, column in reversed(list(enumerate(self._triangle))):
             mix[j] /= column[j]
@@ -95,12 +96,15 @@ class _Space:
         self.round_off = float(gains @ np.linalg.norm(sizes * self._roundings, axis=0))
 
     def error_ratio(self, rtol: float) -> float:
-        """Return the bound over what is left of rtol. More steps cannot undo the other errors."""
+        """Return the bound over what inexact solves and round-off have left of rtol."""
         spent = self.inexactness + self.round_off
         return self.bound / max(rtol - spent, (1 - budget.KRYLOV_INEXACTNESS) * rtol)
 
     def forecast(self, poles: Reals) -> Reals:
-        """Return the share of the bound that a step with each pole is likely to leave."""
+        """Return the factor by which a step with each pole σ is likely to reduce the bound.
+
+        The residual of the shift s falls by about |√(μ + s) − √(μ + σ)|/(√(μ + s) + √(μ + σ)).
+        """
         errors = self._gains * np.abs(self._rotated[-1])
         roots, pole_roots = np.sqrt(self._lower + self._shifts), np.sqrt(self._lower + poles)
         ratios = roots / pole_roots[:, None]
@@ -114,21 +118,36 @@ class _Space:
 def apply_stage(
     operator: AccretiveOperator, stage: RationalFunction, block: Array, rtol: float
 ) -> Outcome:
-    """Apply a function of one stage to each row of a block of non-zero coefficients."""
-    share = accretive_budget.krylov_residual(operator.field.reach / operator.field.lower)
-    for _ in range(_ATTEMPTS):
+    """Apply c + Σ w_i (A + s_i)⁻¹ to each row of a block of non-zero coefficients.
+
+    If inexact solves use up most of ``rtol``, the spaces are built again with tighter ones.
+
+    Raises:
+        KrylovLimitError: After ``MAX_STEPS`` steps.
+    """
+
+    def attempt(looseness: float) -> tuple[list[_Space], float]:
         spaces = [_Space(operator, stage, start) for start in block]
-        _converge(operator, spaces, rtol, share)
+        _converge(operator, spaces, rtol, looseness)
         inexactness = max(space.inexactness for space in spaces)
-        if inexactness <= budget.KRYLOV_INEXACTNESS * rtol:
-            break
-        share *= budget.KRYLOV_INEXACTNESS_AIM * rtol / inexactness
+        return spaces, inexactness / (budget.KRYLOV_INEXACTNESS * rtol)
+
+    spaces = tighten_and_retry(
+        attempt,
+        accretive_budget.krylov_residual(operator.field.reach / operator.field.lower),
+        budget.KRYLOV_INEXACTNESS_AIM / budget.KRYLOV_INEXACTNESS,
+    )
     errors = [space.bound + space.inexactness + space.round_off for space in spaces]
     return Outcome(np.array([space.result() for space in spaces]), 0.0, np.array(errors))
 
 
-def _converge(operator: AccretiveOperator, spaces: list[_Space], rtol: float, share: float) -> None:
-    """Extend the spaces in step, so that their solves with a factor form one block."""
+def _converge(
+    operator: AccretiveOperator, spaces: list[_Space], rtol: float, looseness: float
+) -> None:
+    """Extend the spaces in step, so that their solves with a factor form one block.
+
+    A solve's relative residual is looseness · rtol / (the error so far).
+    """
     poles = operator.plan.poles
     shifts = np.array([shift for shift, _ in poles])
     with operator.progress_bar("krylov", None) as bar:
@@ -139,7 +158,7 @@ def _converge(operator: AccretiveOperator, spaces: list[_Space], rtol: float, sh
             worst = max(active, key=lambda space: space.bound)
             pole, is_factored = poles[int(np.argmin(worst.forecast(shifts)))]
             # The smaller the error is, the less a solve matters.
-            tolerance = max(share * rtol / min(worst.bound, 1.0), EPS)
+            tolerance = max(looseness * rtol / min(worst.bound, 1.0), EPS)
             solve = _by_factor if is_factored else _by_gmres
             solutions, residuals = solve(operator, pole, active, tolerance)
             for space, solution, residual in zip(active, solutions, residuals, strict=True):
@@ -161,7 +180,11 @@ def _by_factor(
 def _by_gmres(
     operator: AccretiveOperator, pole: float, spaces: list[_Space], rtol: float
 ) -> tuple[Array, Array]:
-    """A large shift barely turns a smooth vector, so solve for the turn alone."""
+    """Solve with a large σ, for which (A + σ)⁻¹q is nearly q/(σ + θ), where θ = qᴴKq.
+
+    Only the difference, (A + σ)⁻¹(θ − A) q/(σ + θ), is new to the space. Solving for that alone
+    makes the relative residual refer to it.
+    """
     pencil = operator.pencil
     newest = np.array([space.basis.vectors[-1] for space in spaces])
     weighted = np.array([space.basis.weighted_last for space in spaces])
@@ -169,5 +192,5 @@ def _by_gmres(
     rayleigh = inner(pencil.comm, newest, images)[:, None]
     scale = 1 / (pole + rayleigh)
     loads = scale * (rayleigh * weighted - images)
-    turns, residuals = operator.solve_by_jacobi(pole, loads, rtol)
-    return scale * newest + turns, residuals
+    differences, residuals = operator.solve_by_jacobi(pole, loads, rtol)
+    return scale * newest + differences, residuals

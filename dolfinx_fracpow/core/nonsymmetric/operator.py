@@ -1,6 +1,7 @@
 """The operator of an accretive pencil: its field of values, and solvers that need no symmetry."""
 
-from contextlib import suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dolfinx_fracpow.core.accuracy.rounding import Rounding
@@ -14,7 +15,7 @@ from dolfinx_fracpow.core.shifted.matrices import shifted_matrix
 from dolfinx_fracpow.core.shifted.options import database_under, with_defaults
 from dolfinx_fracpow.core.shifted.routes import Route
 from dolfinx_fracpow.core.shifted.systems import Keep, ShiftedSystems
-from dolfinx_fracpow.core.strategies.definiteness import definite_operator, require_definite
+from dolfinx_fracpow.core.strategies.definiteness import definite_operator
 from dolfinx_fracpow.errors import ArgumentError, NotDefiniteError, OperatorError, SolveError
 
 from .budget import skew_amplification
@@ -56,47 +57,47 @@ def _for_hermitian_part(settings: Settings, pencil: Pencil) -> Settings:
 
 
 class AccretiveOperator(Operator):
-    """An operator that is not Hermitian. ``spectrum`` is that of its Hermitian part.
+    """An operator that is not Hermitian, built on the operator of its Hermitian part.
 
-    So ‖(A + σ)⁻¹‖ ≤ 1/(spectrum.lower + σ), which is all that the recurrence asks of it.
+    That one, which this owns, gives ``spectrum``, ``mass`` and the predicted costs. Then
+    ‖(A + σ)⁻¹‖ ≤ 1/(spectrum.lower + σ), which is all that the recurrence asks of a spectrum.
+    ``pencil`` and ``systems`` are those of the whole K.
 
     Attributes:
         field: A rectangle that holds the field of values in the mass inner product.
         plan: The poles of its Krylov spaces.
     """
 
-    def __init__(self, pencil: Pencil, hermitian: Pencil, skew: Skew, settings: Settings) -> None:
-        by_lu = _with_lu(settings, pencil, _NEED_REAL_SYMMETRY | _NEED_HERMITIAN)
-        options = with_defaults(by_lu.options, settings.prefix, pencil.comm.size, pencil.dimension)
+    def __init__(
+        self,
+        pencil: Pencil,
+        hermitian: Operator,
+        skew: Skew,
+        settings: Settings,
+        options: Mapping[str, object],
+    ) -> None:
+        # Operator's own constructor would bound the spectrum, which ``hermitian`` has done.
+        self.pencil, self.settings, self.mass = pencil, settings, hermitian.mass
+        self._groups, self._outer_loops = None, 0
         self._by_jacobi: dict[float, InnerSolver] = {}
-        self._hermitian, self._amplification = hermitian, skew_amplification(skew)
-        # The tolerance decides only whether round-off is worth a sharp estimate.
-        stricter = replace(settings, rtol=settings.rtol / self._amplification)
-        super().__init__(hermitian, _for_hermitian_part(stricter, hermitian))
-        self.settings = settings
-        try:
-            require_definite(self)
-        except BaseException:
-            self.destroy()
-            raise
-        round_off = self.spectrum.round_off * self._amplification
-        self.spectrum = replace(self.spectrum, round_off=round_off)
-        height = skew.over_mass / self.mass.lower
-        self.field = Rectangle(self.spectrum.lower, self.spectrum.upper, height)
-        self.plan = plan_for_field(self, self.field)
-
-        # The Hermitian part has given its bounds and the mass solver; all else is done with K.
-        spent, self.pencil = self.systems, pencil
-        spent.destroy()
-        self.systems = ShiftedSystems(pencil, settings.prefix, options, spent.memory)
-        self.systems.work, self.systems.lowest_eigenvalue = spent.work, self.spectrum.lower
+        self._amplification, bounds = skew_amplification(skew), hermitian.spectrum
+        self.spectrum = replace(bounds, round_off=bounds.round_off * self._amplification)
+        self.field = Rectangle(bounds.lower, bounds.upper, skew.over_mass / self.mass.lower)
+        with ExitStack() as stack:
+            stack.callback(hermitian.destroy)
+            self.plan = plan_for_field(hermitian, self.field, settings.rtol)
+            # No more systems are solved with H, so its factors can make room for those of K.
+            of_H = hermitian.systems
+            of_H.destroy()
+            self.systems = ShiftedSystems(pencil, settings.prefix, options, of_H.memory)
+            stack.callback(self.systems.destroy)
+            self.systems.work, self.systems.lowest_eigenvalue = of_H.work, bounds.lower
+            self._resources = stack.pop_all()
 
     @property
     def rounding(self) -> Rounding:
-        """The model of round-off, which allows for the skew part once the bounds are found."""
+        """The model of round-off, with the entries of the skew part counted."""
         rounding = super().rounding
-        if self.pencil is self._hermitian:
-            return rounding
         stiffness = rounding.stiffness * self._amplification
         return replace(rounding, upper=self.field.reach, stiffness=stiffness)
 
@@ -104,13 +105,17 @@ class AccretiveOperator(Operator):
         """Keep the lower bound: only solves with the Hermitian part could move it."""
 
     def solve_by_jacobi(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
-        """Like ``systems.solve``, by GMRES for as long as that converges; for a large shift."""
+        """Solve (K + σM) x = b for a large shift σ, by GMRES with Jacobi's preconditioner.
+
+        The result is that of ``systems.solve``. If GMRES fails, the shift gets a factor for good.
+        """
         pencil, systems = self.pencil, self.systems
         if shift not in systems.held_shifts:
             if shift not in self._by_jacobi:
                 mat, prefix = shifted_matrix(pencil, shift), f"{systems.prefix}gmres_"
                 solver = InnerSolver(mat, pencil.M_diagonal, prefix, _JACOBI_GMRES, False)
                 self._by_jacobi[shift] = solver
+                self._resources.callback(solver.destroy)
                 solver.set_up()
             solver = self._by_jacobi[shift]
             before = solver.iterations
@@ -119,13 +124,6 @@ class AccretiveOperator(Operator):
                 systems.work.count(Route.JACOBI.value, len(loads), solver.iterations - before)
                 return pencil.project(x), residuals
         return systems.solve(shift, loads, rtol, Keep.YES)
-
-    def destroy(self) -> None:
-        """Free the solvers."""
-        while self._by_jacobi:
-            self._by_jacobi.popitem()[1].destroy()
-        self.systems.destroy()
-        super().destroy()
 
 
 def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
@@ -136,7 +134,12 @@ def accretive_operator(pencil: AccretivePencil, settings: Settings) -> Operator:
     hermitian, skew = pencil.split()
     if skew is None or pencil.range_dimension == 0:
         return definite_operator(hermitian, _for_hermitian_part(settings, hermitian))
+    by_lu = _with_lu(settings, pencil, _NEED_REAL_SYMMETRY | _NEED_HERMITIAN)
+    options = with_defaults(by_lu.options, settings.prefix, pencil.comm.size, pencil.dimension)
+    # The tolerance decides whether round-off is worth a sharp estimate, and S adds to round-off.
+    stricter = replace(settings, rtol=settings.rtol / skew_amplification(skew))
     try:
-        return AccretiveOperator(pencil, hermitian, skew, settings)
+        of_H = definite_operator(hermitian, _for_hermitian_part(stricter, hermitian))
     except NotDefiniteError as error:
         raise OperatorError(NOT_ACCRETIVE) from error
+    return AccretiveOperator(pencil, of_H, skew, settings, options)

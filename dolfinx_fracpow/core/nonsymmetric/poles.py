@@ -29,7 +29,7 @@ class FieldPlan:
     cost: float
 
 
-def plan_for_field(operator: Operator, field: Rectangle) -> FieldPlan:
+def plan_for_field(operator: Operator, field: Rectangle, rtol: float) -> FieldPlan:
     """Return the cheapest poles, given the operator of the Hermitian part."""
     costs, size = operator.systems.costs, operator.pencil.size
     factor, back_solve = _LU_FACTOR * costs.factor, _LU_SOLVE * costs.back_solve
@@ -39,7 +39,7 @@ def plan_for_field(operator: Operator, field: Rectangle) -> FieldPlan:
     # this modulus. Real poles do less there.
     knee = min(max(field.height**2 / (4 * field.upper), low), top)
     length = math.log(top / low) + 0.3 * math.log(knee / low)
-    digits = math.log(1 / operator.settings.rtol) + 1
+    digits = math.log(1 / rtol) + 1
     plans = []
     for count in range(1, _MAX_POLES + 1):
         # The constants are fitted to the steps that advection–diffusion took on the unit square.
