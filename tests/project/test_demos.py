@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import paper_tables
-from demo_output import assert_is_a_picture, rows
+from demo_output import assert_is_a_picture, read_xdmf, rows
 from helpers import ROOT, output_of, run
 
 MESHES = ROOT / "tests" / "meshes"
@@ -31,7 +31,19 @@ def test_square(scheme, demo, folder):
     assert np.all(table[:, :2] <= table[:, 2:3])
     # UM is given its steps, and so is not held to rtol.
     assert np.all(table[:, :2] <= 1e-4 if scheme == "um" else table[:, 2] <= 1e-8)
-    assert 'Name="' in (folder / "square.xdmf").read_text()
+    points, written = read_xdmf(folder / "square.xdmf")
+    assert set(written) == {"smooth", "rough"}
+    # Both loads are products f(x) f(y), and the discrete eigenvectors are products of sines.
+    k = np.pi * np.arange(1, 8)
+    mass, stiffness = (2 + np.cos(k / 8)) / 3, 128 * (1 - np.cos(k / 8))
+    fine = (np.arange(8000) + 0.5) / 8000
+    hats = np.maximum(1 - np.abs(8 * fine - np.arange(1, 8)[:, None]), 0) / 1000
+    across, along = (np.sin(np.outer(x, k)) for x in points.T)
+    gains = np.add.outer(stiffness / mass, stiffness / mass) ** -0.3
+    for name, f in {"smooth": fine * (1 - fine), "rough": np.abs(fine - 0.5) < 0.25}.items():
+        c = np.sin(np.outer(k, np.arange(1, 8) / 8)) @ (hats @ f) / (4 * mass)
+        exact = np.einsum("pi,ij,pj->p", across * c, gains, along * c)
+        np.testing.assert_allclose(written[name], [exact], atol=1e-3 * exact.max())
     assert_is_a_picture(folder / "square.png")
 
 

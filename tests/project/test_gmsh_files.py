@@ -16,9 +16,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from matplotlib.image import imread
-from scipy.special import jn_zeros
+from scipy.special import j0, j1, jn_zeros
 
-from demo_output import assert_is_a_picture, rows
+from demo_output import assert_is_a_picture, read_xdmf, rows
 from helpers import COMM, IS_COMPLEX, ROOT, form
 from reference import Dense
 
@@ -157,7 +157,15 @@ def test_a_curved_disc_against_its_bessel_series(order, rtol, demo, folder):
     assert area == pytest.approx(np.pi, rel=3e-4)
     assert mean == pytest.approx(np.sum(4 / jn_zeros(0, 200) ** 3), rel=rtol)
     assert_is_a_picture(folder / "gmsh_mesh.png")
-    assert ElementTree.parse(folder / f"gmsh_mesh.{'xdmf' if order == 2 else 'pvd'}")
+    if order == 2:
+        points, written = read_xdmf(folder / "gmsh_mesh.xdmf")
+        zeros = jn_zeros(0, 2000)
+        exact = j0(np.outer(np.hypot(*points.T[:2]), zeros)) @ (2 / zeros**2 / j1(zeros))
+        np.testing.assert_allclose(written["u"], [exact], atol=0.05 * exact.max())
+    else:
+        COMM.barrier()
+        (piece,) = ElementTree.parse(folder / "gmsh_mesh.pvd").iter("DataSet")
+        assert (folder / piece.get("file")).is_file()
 
 
 @pytest.mark.slow
@@ -177,8 +185,10 @@ def test_curved_cells_are_written_for_paraview(cells, order, tmp_path):
     u.interpolate(lambda x: x[1])
     write_xdmf(folder / "u.xdmf", {"u": u})
     COMM.barrier()
-    assert ElementTree.parse(folder / ("u.xdmf" if order == 2 else "u.pvd"))
-    if order == 3:
+    if order == 2:
+        points, written = read_xdmf(folder / "u.xdmf")
+        np.testing.assert_allclose(written["u"], [points[:, 1]], atol=1e-12)
+    else:
         piece = ElementTree.parse(next(folder.glob(f"u_p{COMM.rank}_*.vtu")))
         points, values = (
             np.array((piece.find(f".//{path}").text or "").split(), float)

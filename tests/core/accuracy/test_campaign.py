@@ -35,10 +35,15 @@ def test_a_quick_slice(family):
     assert_clean([10 * problem + trial for problem in range(4) for trial in range(4)], [family])
 
 
-def test_graphs_that_once_failed():
-    """Units that make CG's residual jump; a second basis that spreads round-off; a rank of one."""
+@pytest.mark.parametrize(
+    "seed",
+    [335, 4024, 6469],
+    ids=["units make CG's residual jump", "a second basis spreads round-off", "one eigenvalue"],
+)
+def test_badly_scaled_or_nearly_trivial_graphs(seed):
     # Choosing among several families takes one random number, as it does in the campaign.
-    assert_clean([335, 4024, 6469], [graph, graph])
+    (case,) = verdicts.cases([seed], COMM, [graph, graph])
+    assert case.verdict in (verdicts.MET, verdicts.WARNED, verdicts.NEEDLESS), str(case)
 
 
 @pytest.mark.parametrize(
