@@ -3,7 +3,6 @@
 from . import _requirements as _requirements
 from .adaptivity.loop import AdaptiveResult, solve_adaptively
 from .core.info import SolveInfo
-from .core.linalg.load import Load
 from .core.rational.schemes import GRM, UM, Minimax
 from .equations.steady.problem import FractionalProblem
 from .equations.transient.evolution import FractionalEvolution
@@ -16,6 +15,7 @@ from .errors import (
     SolveError,
 )
 from .fem.constraints.periodic import Periodic
+from .fem.points.load import Load
 from .matern.field import MaternField
 from .mesh_error.estimate import MeshError
 from .preconditioner.pc import FractionalPC, PCContext

@@ -1,5 +1,6 @@
 """The geometry nodes of cells and facets."""
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh, entities_to_geometry
 
@@ -13,3 +14,8 @@ def nodes_of(mesh: Mesh, dim: int, entities: Array) -> Array:
     nodes = entities_to_geometry(mesh, dim, entities) if len(entities) else np.empty((0, 0))
     width = max(mesh.comm.allgather(nodes.shape[1]))
     return np.asarray(nodes, np.int32).reshape(len(entities), width)
+
+
+def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """Return the scalar element whose basis functions weight a cell's geometry nodes."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -10,20 +10,18 @@ from dolfinx_fracpow.errors import ArgumentError
 from .parallel import Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Load:
-    """Marks a vector as the assembled load b_i = ∫ f φ_i, to be passed in place of f.
+    """Marks a vector as the assembled load b_i = ∫ f φ_i.
 
-    The vector is read at each use and never changed. As with a KSP's right-hand side, only the
-    entries that a rank owns count, so add ghost contributions to their owners first. Entries on
-    Dirichlet dofs are ignored; do not call ``apply_lifting``.
-
-    Args:
-        b: A ``PETSc.Vec``, with or without ghosts. For a solver from forms, also a ``Function``
-            or a ``dolfinx.la.Vector`` whose entries are the b_i.
+    Users hold the subclass in ``fem/points/load.py``, which needs DOLFINx for its point sources.
     """
 
     b: PETSc.Vec | Any
+
+    def __repr__(self) -> str:
+        name = getattr(self.b, "name", None) if hasattr(self.b, "function_space") else None
+        return f"Load(<{type(self.b).__name__}{f' {name!r}' if name else ''}>)"
 
 
 def owned_entries(vec: object, size: int, remedy: str) -> Array:
