@@ -55,6 +55,10 @@ def draw(result: Any, tol: float, path: Path) -> None:
     right.loglog(*zip(*((level.dofs, level.error) for level in result.history), strict=True), "o-")
     right.axhline(tol, color="black", linestyle=":", label="tol")
     right.set(xlabel="dofs", ylabel="estimated relative error")
+    # Within two decades matplotlib labels the minor ticks too, and those labels overlap.
+    right.tick_params(axis="x", which="minor", labelbottom=False)
+    decades = np.log10([level.dofs for level in result.history])
+    right.set_xlim(10 ** np.floor(decades.min()), 10 ** (np.floor(decades.max()) + 1))
     right.legend()
     save(figure, path)
 

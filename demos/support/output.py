@@ -82,21 +82,37 @@ def _facing_the_viewer(corners: NDArray[Any]) -> NDArray[Any]:
     return corners[:, :, [*np.delete(range(3), depth), depth]]
 
 
+def colour_scale(panels: Sequence[Panel]) -> dict[str, Any]:
+    """Return one scale for all the panels; it diverges from 0 if the values have both signs."""
+    low, high = min(item.values.min() for item in panels), max(item.values.max() for item in panels)
+    peak = max(-low, high)
+    if low < -0.2 * peak:
+        return {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
+    return {"vmin": low, "vmax": high}
+
+
+def draw_panel(ax: Any, item: Panel, scale: dict[str, Any]) -> Any:
+    """Draw a panel as seen along an axis, and return the image."""
+    corners = _facing_the_viewer(item.corners)
+    far_to_near = np.argsort(corners[:, :, 2].sum(axis=1))
+    x, y, _ = corners[far_to_near].reshape(-1, 3).T
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    ax.set(title=item.title, aspect="equal")
+    ax.set_axis_off()
+    values = item.values[far_to_near].ravel()
+    return ax.tripcolor(x, y, triangles, values, shading="gouraud", **scale)
+
+
 def write_picture(path: Path, panels: Sequence[Panel], rows: int = 1) -> None:
-    """Draw the panels in a grid, each as seen along an axis. Signed data get a diverging scale."""
+    """Draw the panels in a grid. Of several rows, each is a series, and has one colour scale."""
     if COMM.rank > 0:
         return
-    figure, axes = new_figure(rows, -(-len(panels) // rows), 4.0, 3.4)
-    for ax, item in zip(axes, panels, strict=False):
-        corners = _facing_the_viewer(item.corners)
-        far_to_near = np.argsort(corners[:, :, 2].sum(axis=1))
-        x, y, _ = corners[far_to_near].reshape(-1, 3).T
-        values, peak = item.values[far_to_near].ravel(), np.abs(item.values).max()
-        is_signed = values.min() < -0.2 * peak
-        colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak} if is_signed else {}
-        triangles = np.arange(len(x)).reshape(-1, 3)
-        image = ax.tripcolor(x, y, triangles, values, shading="gouraud", **colours)
-        figure.colorbar(image, ax=ax, shrink=0.8)
-        ax.set(title=item.title, aspect="equal")
-        ax.set_axis_off()
+    columns = -(-len(panels) // rows)
+    figure, axes = new_figure(rows, columns, 4.0 if rows == 1 else 3.4, 3.4)
+    length = 1 if rows == 1 else columns
+    for start in range(0, len(panels), length):
+        series, its_axes = panels[start : start + length], axes[start : start + length]
+        for ax, item in zip(its_axes, series, strict=False):
+            image = draw_panel(ax, item, colour_scale(series))
+        figure.colorbar(image, ax=list(its_axes), shrink=0.8)
     save(figure, path)

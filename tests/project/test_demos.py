@@ -4,6 +4,7 @@ import re
 import sys
 from pathlib import Path
 
+from support import output as pictures
 from support import petsc_options
 
 import numpy as np
@@ -143,6 +144,25 @@ def test_random_fields(demo, folder):
     output = demo("random_fields", *flags, "--nu", 1, 2.5, "--samples", 60, "--output", folder)
     np.testing.assert_allclose(rows(output, "mesh|sphere")[:, 1], [1] * 4, atol=0.25)
     assert_is_a_picture(folder / "random_fields.png")
+
+
+@pytest.mark.slow
+def test_overview(demo, folder):
+    demo("overview", "--cells", 8, "--output", folder)
+    assert_is_a_picture(folder / "overview.png")
+
+
+@pytest.mark.serial
+def test_the_pictures_of_a_series_share_a_colour_scale(monkeypatch):
+    figures = []
+    monkeypatch.setattr(pictures, "save", lambda figure, path: figures.append(figure))
+    corners = np.array([[[0, 0, 0], [1, 0, 0], [0, 1, 0]]], float)
+    ranges = [(-1, 2), (0, 0.5), (0, 1), (0, 3)]
+    panels = [pictures.Panel("", corners, np.linspace(*ends, 3)[None]) for ends in ranges]
+    pictures.write_picture(None, panels, rows=2)
+    images = [ax.collections[0] for ax in figures[0].axes[:4]]
+    assert [image.get_clim() for image in images] == [(-2, 2), (-2, 2), (0, 3), (0, 3)]
+    assert [image.cmap.name for image in images] == ["RdBu_r", "RdBu_r", "viridis", "viridis"]
 
 
 def test_exponents(demo, folder):
