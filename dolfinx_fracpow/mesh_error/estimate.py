@@ -86,7 +86,7 @@ def error_and_origins(
         difference = _UNSEEN * np.sum([term.difference for term in terms], axis=0)
         weighted = rich.M @ difference
         shares = np.abs([inner(rich.comm, term.difference, weighted) for term in terms])
-        origins = enrichment.by_cell(shares @ np.array([term.origins for term in terms]))
+        origins = enrichment.by_cell(shares @ np.array([term.indicators for term in terms]))
         solution = None
         if not trusts_u:
             allowed = _ALGEBRAIC_SHARE * float(rich.norm(difference))

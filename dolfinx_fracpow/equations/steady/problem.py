@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_fracpow.core.lifetime import Destroyable
+from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.norms import size_of
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.core.shifted import options
@@ -20,7 +21,7 @@ from dolfinx_fracpow.fem.types import Constant, Form, Function
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .newton import Newton
-from .preconditioner import Sweep, block_options
+from .preconditioner import BlockGaussSeidel, block_options
 
 
 class FractionalProblem(Destroyable):
@@ -122,7 +123,7 @@ class _SteadySystem:
         self._options = block_options(self._operator, prefix, given)
         self._alpha, self._weight = equation.alpha_and_weight()
         self._lifting = equation.lifting()
-        self._sweep: Sweep | None = None
+        self._sweep: BlockGaussSeidel | None = None
         self.power, self.scheme_error = equation.engine.forward_power(), 0.0
         self.units = np.sqrt(self._operator.pencil.M_diagonal)
 
@@ -148,15 +149,16 @@ class _SteadySystem:
             self.destroy()
             self._equation.write(x)
             C = self._jacobian.matrix()
-            self._sweep = Sweep(
-                self._operator, self._alpha, self._weight, C, self._prefix, self._options
+            self._C = Matrix(self._operator.pencil.M.mat.duplicate() if C is None else C)
+            self._sweep = BlockGaussSeidel(
+                self._operator, self._alpha, self._weight, self._C, self._prefix, self._options
             )
 
     def product(self, x: Array) -> Array:
         assert self._sweep is not None
         if self.size(x) == math.inf:
             raise SolveError("the linear iteration overflowed; the Jacobian may be singular")
-        return self._fractional(x) + self._sweep.C @ x
+        return self._fractional(x) + self._C @ x
 
     def precondition(self, load: Array) -> Array:
         assert self._sweep is not None
@@ -168,4 +170,5 @@ class _SteadySystem:
     def destroy(self) -> None:
         if self._sweep is not None:
             self._sweep.destroy()
+            self._C.destroy()
         self._sweep = None
