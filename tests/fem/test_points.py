@@ -72,9 +72,9 @@ def test_the_units_and_the_origin_do_not_matter(scale, origin):
 
 
 def test_a_curved_cell_is_neither_its_convex_hull_nor_its_box():
-    nodes = np.array([(0, 0), (1, 0), (0, 1), (0.4, 0.4), (-0.05, 0.5), (0.5, -0.1)])
-    nodes[1, 1] = -0.1
-    V = fem.functionspace(from_arrays(nodes, np.arange(6)[None], "triangle", degree=2), ("P", 2))
+    nodes = np.array([(0, 0), (1, -0.1), (0, 1), (0.4, 0.4), (-0.05, 0.5), (0.5, -0.1)])
+    domain = from_arrays(nodes, np.arange(6)[None], "triangle", MPI.COMM_SELF, degree=2)
+    V = fem.functionspace(domain, ("Lagrange", 2))
     for inside in [(0.39, 0.39), (0.7, -0.105), (0.2, 0.3)]:
         np.testing.assert_allclose(moved_to(V, inside)[:2], inside, atol=1e-12)
     with pytest.raises(ArgumentError, match="outside"):
