@@ -117,8 +117,9 @@ def as_array(V, operation):
 
 
 def recipe(title):
-    """The code of one recipe in the manual, after the set-up that they share."""
-    set_up, *sections = (ROOT / "docs" / "recipes.md").read_text().split("\n## ")
+    """The code of one released recipe, after the set-up that they share."""
+    page = ROOT / "tests" / "project" / "released_examples" / "recipes.md"
+    set_up, *sections = page.read_text().split("\n## ")
     (section,) = [section for section in sections if section.startswith(title)]
     return "\n".join(re.findall(r"^```py\w*\n(.*?)^```", set_up + section, re.DOTALL | re.M))
 

@@ -5,13 +5,17 @@ import runpy
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from support import cli, petsc_options
 
+import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dolfinx_fracpow
 from helpers import COMM, ROOT
+from reference import Dense, gather, values
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
@@ -63,9 +67,37 @@ def each(pages):
     return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.stem)
 
 
-@each(page for page in filter(program, PAGES) if page.stem not in {"README", "tutorial"})
+@each(page for page in filter(program, PAGES) if page.stem not in {"README", "tutorial", "recipes"})
 def test_the_python_blocks_run(page):
     assert run_blocks(page).keys() & set(dolfinx_fracpow.__all__)
+
+
+@pytest.mark.slow
+@each(sorted((ROOT / "tests" / "project" / "released_examples").glob("*.md")))
+def test_the_examples_that_left_the_manual_still_run(page):
+    assert "FractionalSolver" in run_blocks(page)
+
+
+def test_the_recipes_agree_with_dense_algebra():
+    made = SimpleNamespace(**run_blocks(ROOT / "docs" / "recipes.md"))
+    dense = Dense(made.a, made.bcs)
+    inner, modes, powers = dense.free, dense.modes, dense.eigenvalues**made.alpha
+    power = (modes * powers @ modes.T @ dense.M)[np.ix_(inner, inner)]
+    identity = np.eye(len(power))
+
+    start = dense.power(0, made.u_0)[inner]
+    flow = expm(made.t * np.block([[0 * identity, identity], [-power, 0 * identity]]))
+    exact = (flow @ np.tile(start, 2))[: len(start)]
+    np.testing.assert_allclose(values(made.displacement)[inner], exact, atol=1e-7)
+
+    x, y = (gather(made.V, made.V.tabulate_dof_coordinates()[:, k])[inner] for k in (0, 1))
+    flow = expm(-3j * made.tau * (power + np.diag(20 * (x - 0.5) ** 2)))
+    exact = flow @ (2 * np.sin(np.pi * x) * np.sin(np.pi * y))
+    np.testing.assert_allclose(gather(made.V, made.psi)[inner], exact, atol=1e-3)
+
+    target = dense.power(0, made.target)[inner]
+    state = np.linalg.solve(identity + made.gamma * power @ power, target)
+    np.testing.assert_allclose(values(made.control)[inner], power @ state, atol=1e-5)
 
 
 def test_the_tutorial_gives_the_errors_that_it_states():
