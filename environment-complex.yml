@@ -1,0 +1,18 @@
+# What the package, its demos and tests need for complex numbers: FRACPOW_SCALAR=complex ./run.
+name: dolfinx-fracpow-complex
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - fenics-dolfinx=0.10
+  - petsc=*=complex*
+  - mpich
+  - libblas=*=*openblas
+  - c-compiler
+  - cffi
+  - scipy
+  - tqdm
+  - matplotlib-base
+  - hypothesis
+  - pytest
+  - pip
