@@ -17,4 +17,11 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
+      - name: Put the runner's conda on the path
+        run: echo "$CONDA/condabin" >>"$GITHUB_PATH"
       - run: .ci/run
+      - if: failure()
+        uses: actions/upload-artifact@v4
+        with:
+          name: logs
+          path: build/ci/*.log
