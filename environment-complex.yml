@@ -13,6 +13,7 @@ dependencies:
   - scipy
   - tqdm
   - matplotlib-base
+  - h5py
   - hypothesis
   - pytest
   - pip

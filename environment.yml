@@ -17,6 +17,7 @@ dependencies:
   - matplotlib-base
   # The tests
   - dolfinx_mpc
+  - h5py
   - hypothesis
   - pytest
   # The manual

@@ -14,5 +14,6 @@ dependencies:
   - scipy
   - tqdm
   - matplotlib-base
+  - h5py
   - hypothesis
   - pytest
