@@ -42,6 +42,12 @@ class ErrorBound:
         self._multipliers.append(multiplier)
         self._perturbations.append(perturbation)
 
+    def weighted_functions(self) -> Array:
+        """Return φ_j/√w on the grid, a row for each j, with one w that serves every g."""
+        squares = np.abs(self._phi) ** 2
+        w = np.mean([squares[-window:].mean(axis=0) for window in (*_WINDOWS, len(squares))], 0)
+        return np.asarray(_BETWEEN_GRID_POINTS * self._phi / np.maximum(np.sqrt(w), 1e-150))
+
     def bounds(
         self, values: Reals, coordinates: Array, weights: Reals | float = 1.0
     ) -> tuple[Reals, list[int]]:
