@@ -1,255 +1,202 @@
-"""Newton's method by PETSc's SNES, damped and stopped by the preconditioned residual.
+"""Newton's method, damped and stopped by the preconditioned residual P⁻¹G(x).
 
-That residual is close to the error of u, whereas the plain one is ruled by the top of the spectrum.
+That is close to the error of x, whereas G(x) itself is ruled by the top of the spectrum. Its norm
+is the weighted one of ``scaling.py``. The weights are fixed during a run of the SNES, so a run ends
+and another starts when they no longer fit the iterate.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any, Protocol
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
-from dolfinx_fracpow.core.accuracy import budget
-from dolfinx_fracpow.core.linalg.parallel import EPS, Array
-from dolfinx_fracpow.core.linalg.shell import python_matrix
-from dolfinx_fracpow.core.shifted.options import database_under, inserted
-from dolfinx_fracpow.errors import ArgumentError, FracpowError, SolveError
+from dolfinx_fracpow.core.linalg.norms import size
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
+from dolfinx_fracpow.errors import SolveError
 
-_REASONS = PETSc.SNES.ConvergedReason
-# The relative residual of a KSP solve for a nonlinear F, at which Newton loses no step.
-_FORCING = 1e-4
-# A relative step below this is taken in full, and if it gains nothing, that is down to round-off.
-_SMALL_STEP = 1e-5
-_NO_GAIN = 0.95
+from .fractional_term import FractionalTerm
+from .scaling import weights_for
+from .snes import REASONS, Snes
+from .system import Point, System
+
+# A step below this fraction of each component's scale is taken in full. If it then leaves
+# ``_NO_GAIN`` of the error or more, round-off is the cause.
+_SMALL_STEP, _NO_GAIN = 1e-5, 0.95
 _LEAST_DAMPING = 1e-10
+# A damping t is accepted if it removes this fraction of t from the error.
+_SUFFICIENT_DECREASE = 0.1
+# The factor by which the weights may be out before the SNES starts again with new ones.
+_WEIGHT_DRIFT = 30
+# A component may be converging to zero, where no relative error can fall, if it has shrunk by the
+# first factor and its relative error is still above the second.
+_SHRUNK, _NOT_SETTLED = 1e-13, 1e-3
 
 
-class System(Protocol):
-    """Equations on the free unknowns.
+@dataclass(frozen=True)
+class Root:
+    """The result of Newton's method.
 
     Attributes:
-        units: The root of the diagonal of M. In these units, PETSc's norms are close to L² norms.
+        point: The last iterate.
+        rate: The factor by which the last useful step reduced the error. With an inexact Jacobian
+            the error is 1/(1 − rate) times the next step.
+        is_tested: Whether our own test ended the iteration, which an option may prevent.
+        has_stalled: Whether round-off ended it short of the tolerance.
     """
 
-    units: Array
-
-    def residual(self, x: Array) -> Array:
-        """Return the residual, as a load."""
-
-    def linearise(self, x: Array) -> None:
-        """Set the point of the Jacobian."""
-
-    def product(self, x: Array) -> Array:
-        """Multiply by the Jacobian."""
-
-    def precondition(self, load: Array) -> Array:
-        """Solve roughly with the Jacobian."""
-
-    def size(self, x: Array) -> float:
-        """Return the mass norm, or inf."""
-
-
-def _name(reasons: Any, code: int) -> str:
-    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+    point: Point
+    rate: float
+    is_tested: bool
+    has_stalled: bool
 
 
 class Newton:
-    """Owns the SNES.
+    """One solve of G(x) = 0, by the ``Iteration`` interface of the SNES.
 
-    Attributes:
-        error: An estimate of the relative error of the last result.
+    Args:
+        snes: The SNES.
+        system: The equation.
+        term: Its fractional term.
+        tolerance: The relative size of P⁻¹G(x), in each component, at which to stop.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        rows: int,
-        rtol: float,
-        is_linear: bool,
-        prefix: str,
-        options: Mapping[str, object],
-    ) -> None:
-        self._rtol, self._prefix, self._options = rtol, prefix, options
-        self._system: System
-        self._failure: BaseException | None = None
-        self._last: tuple[Array, Array] | None = None
-        self.error = self._first_norm = self._least_size = math.inf
-        self._jacobian = python_matrix(rows, SimpleNamespace(mult=self._multiply), comm)
-        self._x, self._f = self._jacobian.createVecs()
-        self.snes = snes = PETSc.SNES().create(comm)
-        snes.setOptionsPrefix(prefix)
-        snes.setFunction(self._function, self._f)
-        snes.setJacobian(self._linearise, self._jacobian)
-        snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0)
-        snes.setConvergenceTest(self._test)
-        forcing = budget.NEWTON_LINEAR_AIM * rtol if is_linear else _FORCING
-        snes.ksp.setTolerances(forcing, 0.0, max_it=500)
-        snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        snes.ksp.pc.setPythonContext(SimpleNamespace(apply=self._precondition))
-        defaults = {"ksp_gmres_restart": 100, "snes_linesearch_type": "none"}
-        try:
-            with self._reading_options(defaults):
-                snes.setFromOptions()
-        except BaseException:
-            self.destroy()
-            raise
-        if not (is_linear or "snes_linesearch_type" in {**options, **database_under(prefix)}):
-            snes.setLineSearchPreCheck(self._damp)
+    def __init__(self, snes: Snes, system: System, term: FractionalTerm, tolerance: float) -> None:
+        self._snes, self._system, self._term, self._tolerance = snes, system, term, tolerance
+        self._norms = system.components.norms
+        self._weights = np.ones(len(system.components))
+        self.units = system.components.units(self._weights)
+        self._latest: Point | None = None
+        self._largest_sizes = np.zeros(len(system.components))
+        self._steps, self._rate, self._reason = 0, 0.0, REASONS.ITERATING
+        # The last iterate that was tested, and its weighted error.
+        self._previous: tuple[Array, float]
+        # Where the next run of the SNES starts, if the test wants one.
+        self._restart: Array | None = None
 
-    @contextmanager
-    def _reading_options(self, defaults: Mapping[str, object]) -> Iterator[None]:
-        with inserted(self._prefix, {**defaults, **self._options}):
-            try:
-                yield
-            except PETSc.Error as error:
-                raise ArgumentError(
-                    f"PETSc's SNES failed with the options {dict(self._options)} and those under "
-                    f"'{self._prefix}'. Its matrix is a shell, which few PCs accept; the options "
-                    f"of the sparse blocks begin with 'block_'.\n{error}"
-                ) from error
+    def solve(self, x: Array, continues: bool) -> Root:
+        """Iterate from x. If this ``continues`` an earlier solve, PETSc's counters add up."""
+        self._restart = x
+        while self._restart is not None:
+            x, self._restart = self._restart, None
+            self._prepare(x)
+            x, continues = self._snes.solve(self, x, continues), True
+        is_tested = self._reason > 0
+        has_stalled = self._reason == REASONS.CONVERGED_SNORM_RELATIVE
+        return Root(self._point(x), self._rate, is_tested, has_stalled)
 
-    def solve(self, system: System, x: Array) -> Array:
-        """Return the root near x."""
-        self._system, self._failure, self._last, self.error = system, None, None, math.inf
-        # A root at zero has no relative error.
-        self._least_size = max(100 * EPS * system.size(x) / self._rtol, 1e-280)
-        self._x.array_w[:] = x * system.units
-        try:
-            with self._reading_options({}), np.errstate(all="ignore"):
-                self.snes.solve(None, self._x)
-        except ArgumentError:
-            if self._failure is None:
-                raise
-        finally:
-            del self._system
-        failure, self._failure = self._failure, None
-        if failure is not None and not isinstance(failure, SolveError):
-            raise failure
-        if failure is not None or self.snes.getConvergedReason() <= 0:
-            raise SolveError(
-                f"Newton's method failed after {self.snes.getIterationNumber()} steps: "
-                f"{str(failure or self._reason()).rstrip('.')}. u is as it was."
-            ) from failure
-        return np.asarray(self._x.array_r / system.units)
+    def _prepare(self, x: Array) -> None:
+        """Linearise at the start of a run, and choose its weights."""
+        system, point = self._system, self._point(x)
+        if not system.is_finite(point.residual):
+            raise SolveError("F holds NaN or inf at the start; check its data, or start elsewhere")
+        system.linearise(x)
+        # The user's tolerances are on the plain norms.
+        if len(system.components) > 1 and not self._snes.has_users_test:
+            self._weights = weights_for(np.maximum(system.scales(point), system.distances(point)))
+            self.units = system.components.units(self._weights)
+        self._largest_sizes = np.maximum(self._largest_sizes, self._norms(x))
+        self._previous, self._reason = (x, math.inf), REASONS.ITERATING
 
-    def _reason(self) -> str:
-        reason = self.snes.getConvergedReason()
-        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
-            ksp = self.snes.ksp
-            return (
-                f"DIVERGED_LINEAR_SOLVE ({_name(PETSc.KSP.ConvergedReason, ksp.reason)} after "
-                f"{ksp.its} iterations). The Jacobian may be singular or strongly indefinite; "
-                "start nearer a solution, or raise 'ksp_max_it' and 'ksp_gmres_restart'"
-            )
-        return (
-            f"{_name(_REASONS, reason)}. There may be no solution near the start; start nearer "
-            "one, raise the load in stages, or raise 'snes_max_it'"
-        )
+    def _point(self, x: Array) -> Point:
+        """Evaluate G, unless that has just been done at an x that is the same but for rounding."""
+        latest, comm = self._latest, self._system.pencil.comm
+        rounding = 4 * np.spacing(np.abs(x))
+        if latest is None or not everywhere(comm, np.abs(x - latest.x) <= rounding):
+            self._latest = latest = self._system.evaluate(self._term, x)
+        return latest
 
-    def _guarded(self, action: Callable[[], Any], otherwise: Any = 0) -> Any:
-        """Keep an exception for ``solve`` to raise: passing through PETSc, it would leave locks."""
-        if self._failure is None:
-            try:
-                return action()
-            except (FracpowError, Warning, KeyboardInterrupt) as error:
-                self._failure = error
-        return otherwise
+    def _weighted(self, norms: Array) -> float:
+        return size(self._weights * norms) if np.isfinite(norms).all() else math.inf
 
-    def _coefficients(self, x: PETSc.Vec) -> Array:
-        return np.asarray(x.array_r / self._system.units)
+    def residual(self, x: Array) -> Array:
+        """Return G(x)."""
+        return self._point(x).residual
 
-    def _residual(self, x: PETSc.Vec | Array) -> Array:
-        """Return the residual, which ``_damp`` has usually just found."""
-        scaled = np.array(x.array_r) if isinstance(x, PETSc.Vec) else x
-        system, last = self._system, self._last
-        if last is None or system.size(scaled - last[0]) != 0:
-            self._last = last = scaled, system.residual(scaled / system.units)
-        return last[1]
+    def linearise(self, x: Array) -> None:
+        """Set the point of the Jacobian J."""
+        self._system.linearise(self._point(x).x)
 
-    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array_w[:] = self._guarded(lambda: self._residual(x) / self._system.units)
-
-    def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        self._guarded(lambda: self._system.linearise(self._coefficients(x)))
-
-    def _multiply(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def product(self, x: Array, is_transposed: bool = False) -> Array:
+        """Return J x, or Jᵀx."""
         system = self._system
-        y.array_w[:] = self._guarded(lambda: system.product(self._coefficients(x)) / system.units)
+        return (system.transposed_product if is_transposed else system.product)(self._term, x)
 
-    def _precondition(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        system, load = self._system, x.array_r * self._system.units
-        y.array_w[:] = self._guarded(lambda: system.precondition(load) * system.units)
+    def precondition(self, load: Array) -> Array:
+        """Return P⁻¹ load."""
+        return self._system.precondition(load)
 
-    def _distance(self, x: PETSc.Vec | Array) -> float:
-        """Estimate how far a point is from the root."""
-        system, residual = self._system, self._residual(x)
-        if system.size(residual) == math.inf:
-            return math.inf
-        return system.size(system.precondition(residual))
+    def damping(self, x: Array, step: Array) -> float:
+        """Return the first t = 1, ½, … with ‖P⁻¹G(x − t · step)‖ ≤ (1 − t/10) ‖P⁻¹G(x)‖.
 
-    def _size(self, x: PETSc.Vec) -> float:
-        return max(self._system.size(self._coefficients(x)), self._least_size)
-
-    def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        damping = self._guarded(lambda: self._damping(x, step))
-        step.scale(damping)
-        return bool(damping != 1)
-
-    def _damping(self, x: PETSc.Vec, step: PETSc.Vec) -> float:
-        """Return the share of the step that brings x nearer: Deuflhard's natural monotonicity."""
-        if self._system.size(self._coefficients(step)) <= _SMALL_STEP * self._size(x):
+        This is Deuflhard's natural monotonicity test. After a gross overshoot, t falls tenfold.
+        """
+        system, start = self._system, self._point(x)
+        if self._is_small(step, system.scales(start)):
             return 1.0
-        before, damping = self._distance(x), 1.0
-        while damping > _LEAST_DAMPING:
-            after = self._distance(x.array_r - damping * step.array_r)
-            if after <= (1 - damping / 10) * before:
-                return damping
-            damping /= 2 if after < 10 * before else 10
+        before, t = self._weighted(system.distances(start)), 1.0
+        while t > _LEAST_DAMPING:
+            after = self._weighted(system.distances(self._point(x - t * step)))
+            if after <= (1 - _SUFFICIENT_DECREASE * t) * before:
+                return t
+            t /= 2 if after < 10 * before else 10
         raise SolveError(
-            "DIVERGED_LINE_SEARCH, as no part of its step reduces the residual. There may be no "
-            "solution near the start, or J is not the derivative of F"
+            "DIVERGED_LINE_SEARCH, as no part of its step reduces the residual. "
+            + self._snes.advice(
+                "There may be no solution near the start, or J is not the derivative of F"
+            )
         )
 
-    def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
-        verdict = self._guarded(lambda: self._verdict(snes, steps, *norms))
-        return int(_REASONS.DIVERGED_INNER if self._failure else verdict)
+    def _is_small(self, step: Array, scales: Array) -> bool:
+        return bool(np.all(self._norms(step) <= _SMALL_STEP * scales))
 
-    def _verdict(self, snes: PETSc.SNES, steps: int, size: float, step: float, norm: float) -> Any:
-        rtol, atol, stol, _ = snes.getTolerances()
-        if steps == 0:
-            self._first_norm = norm
-            if norm > atol:
-                return _REASONS.ITERATING
-            self.error = 0.0
-            return _REASONS.CONVERGED_FNORM_ABS
-        x = snes.getSolution()
-        scale, previous = self._size(x), self.error
-        self.error = self._distance(x) / scale
-        if rtol or atol or stol:
-            # The user's tolerances replace ours.
-            if norm <= max(atol, rtol * self._first_norm):
-                return _REASONS.CONVERGED_FNORM_RELATIVE
-            return _REASONS.CONVERGED_SNORM_RELATIVE if step < stol * size else _REASONS.ITERATING
-        # With an inexact Jacobian the steps to come form a geometric series.
-        rate = min(self.error / previous, _NO_GAIN) if previous else 0.0
-        if self.error <= budget.NEWTON * self._rtol * (1 - rate):
-            return _REASONS.CONVERGED_FNORM_RELATIVE
-        if rate == _NO_GAIN and max(self.error, step / scale) <= _SMALL_STEP:
-            self.error = max(self.error, step / scale)
-            return _REASONS.CONVERGED_SNORM_RELATIVE
-        return _REASONS.ITERATING
+    def test(self, x: Array, steps: int) -> int:
+        """Return the SNES's reason to stop after so many steps of this run, or ``ITERATING``."""
+        self._steps += steps > 0
+        self._reason = self._verdict(self._point(x), steps)
+        if self._reason == REASONS.ITERATING and self._steps >= self._snes.max_steps:
+            return int(REASONS.DIVERGED_MAX_IT)
+        if self._reason == REASONS.ITERATING and self._restart is not None:
+            return int(REASONS.CONVERGED_ITS)
+        return int(self._reason)
 
-    @property
-    def has_own_tolerances(self) -> bool:
-        """Whether the user has given the SNES tolerances, which replace the solver's rtol."""
-        return any(self.snes.getTolerances()[:3])
+    def _verdict(self, point: Point, steps: int) -> int:
+        system = self._system
+        if not self._norms(point.residual).any():
+            return int(REASONS.CONVERGED_FNORM_ABS)
+        if self._steps == 0:
+            return int(REASONS.ITERATING)
+        distances = system.distances(point)
+        error, relative_errors = self._weighted(distances), system.relative_errors(point, distances)
+        (previous_x, previous_error), scales = self._previous, system.scales(point)
+        self._previous = point.x, error
+        rate = min(error / previous_error, _NO_GAIN) if previous_error else 0.0
+        # With an inexact Jacobian, the steps to come form a geometric series.
+        if relative_errors.max() <= self._tolerance * (1 - rate):
+            self._rate = rate
+            return int(REASONS.CONVERGED_FNORM_RELATIVE)
+        if rate < _NO_GAIN:
+            self._rate = rate
+        elif np.all(distances <= _SMALL_STEP * scales):
+            if self._is_small(point.x - previous_x, scales):
+                return int(REASONS.CONVERGED_SNORM_RELATIVE)
+        if steps > 0:
+            self._restart = self._with_exact_zeros(point, relative_errors)
+            drift = weights_for(np.maximum(scales, distances)) / self._weights
+            if self._restart is None and drift.max() > _WEIGHT_DRIFT * drift.min():
+                self._restart = point.x
+        return int(REASONS.ITERATING)
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for owned in (self.snes, self._x, self._f, self._jacobian):
-            owned.destroy()
+    def _with_exact_zeros(self, point: Point, relative_errors: Array) -> Array | None:
+        """Return x with zeros for the components that tend to zero, if that solves their rows."""
+        system, sizes = self._system, self._norms(point.x)
+        self._largest_sizes = np.maximum(self._largest_sizes, sizes)
+        fades = (sizes <= _SHRUNK * self._largest_sizes) & (relative_errors > _NOT_SETTLED)
+        while (fades := fades & (sizes > 0)).any():
+            trial = system.evaluate(
+                self._term, np.where(system.components.spread(fades), 0, point.x)
+            )
+            vanishes = system.vanishing(trial)
+            if vanishes[fades].all():
+                return trial.x
+            fades &= vanishes
+        return None

@@ -1,6 +1,5 @@
-"""Steady equations with a fractional term."""
+"""The public class for steady equations."""
 
-import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -9,10 +8,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.lifetime import Destroyable
-from dolfinx_fracpow.core.linalg.matrix import Matrix
-from dolfinx_fracpow.core.linalg.norms import size_of
-from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.core.linalg.parallel import agreement, require_same
+from dolfinx_fracpow.core.rational.schemes import Minimax
 from dolfinx_fracpow.core.shifted import options
 from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.equations.residual import Jacobian
@@ -20,25 +19,45 @@ from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.types import Constant, Form, Function
 from dolfinx_fracpow.solver import FractionalSolver
 
-from .newton import Newton
-from .preconditioner import BlockGaussSeidel, block_options
+from .accuracy import Solution, solve_to_rtol
+from .scaling import component_masks
+from .snes import Snes
+from .system import System
+
+# The relative residual of the linear solves for a nonlinear F. Newton's method loses no step by it.
+_FORCING = 1e-4
+_SOLVE = "FractionalProblem.solve()"
 
 
 class FractionalProblem(Destroyable):
     """Solves weight · (A^α u, v) + F(u; v) = 0 for all v, by Newton's method.
 
     A^α is the operator of ``solver.apply``, with α from 0 to 2. The conditions, the inner product
-    and the tolerance are the solver's. Every method is collective.
+    and ``rtol`` are the solver's. Each component of a vector or mixed space is held to ``rtol`` of
+    its own size. Every method is collective.
 
     Args:
-        solver: The solver of A^α. It is borrowed, so ``destroy`` leaves it as it is.
-        F: A UFL linear form in ``u``, which may be nonlinear in it.
-        u: The unknown.
+        solver: The solver of A^α, made from a symmetric form. It is borrowed: this object follows
+            its ``update``, and ``destroy`` leaves it as it is.
+        F: A UFL linear form in ``u``. It may be nonlinear, and may hold advection, diffusion and
+            boundary terms.
+        u: The unknown, a ``Function`` in the solver's space.
         weight: A number or ``Constant``, not negative.
         J: The Jacobian of F; by default UFL derives it.
         petsc_options: Options for the SNES and its KSP. Those that begin with ``block_`` are for
             the sparse systems of the preconditioner.
         petsc_options_prefix: The prefix of those options on the command line.
+
+    Raises:
+        ArgumentError: If an argument does not fit the solver, or PETSc refuses an option.
+
+    Example:
+        (−Δ)^0.6 u + u³ = 1::
+
+            F = inner(u**3 - 1, v) * dx
+            with FractionalSolver(a, 0.6, bcs=bcs) as solver:
+                with FractionalProblem(solver, F, u) as problem:
+                    problem.solve()
     """
 
     def __init__(
@@ -59,116 +78,126 @@ class FractionalProblem(Destroyable):
             self._options = options.checked(petsc_options, petsc_options_prefix)
         self._prefix = petsc_options_prefix
         require_same(equation.comm, petsc_options=self._options, petsc_options_prefix=self._prefix)
-        self._jacobian = Jacobian(equation.discretisation, F, u, J)
-        self._newton = Newton(
+        discretisation = equation.discretisation
+        self._jacobian = Jacobian(discretisation, F, u, J)
+        self._masks = component_masks(discretisation.V, discretisation.free)
+        is_linear = self._jacobian.is_constant
+        self._snes = Snes(
             equation.comm,
-            len(equation.discretisation.coefficients(u)),
-            equation.assembled.settings.rtol,
-            self._jacobian.is_constant,
+            len(discretisation.free),
+            budget.NEWTON_LINEAR_AIM * solver.rtol if is_linear else _FORCING,
+            is_linear,
             self._prefix,
             self._options,
         )
         self._equation: Equation | None = equation
 
+    def __repr__(self) -> str:
+        if self._equation is None:
+            return "<FractionalProblem, destroyed>"
+        kind = "linear" if self._jacobian.is_constant else "nonlinear"
+        equation = self._equation
+        weight = getattr(equation.weight, "value", equation.weight)
+        return f"<FractionalProblem, {kind}, weight={weight}, on {equation.solver!r}>"
+
     @property
     def solver(self) -> PETSc.SNES:
-        """The PETSc SNES. Its vectors hold the free unknowns, scaled so that norms are L² norms."""
+        """The PETSc SNES.
+
+        Its vectors hold the free unknowns, scaled so that its norms are close to L² norms. Unless
+        it has been given tolerances, components of different sizes are also scaled to one size.
+        """
         alive(self._equation)
-        return self._newton.snes
+        return self._snes.petsc
+
+    @property
+    def weight(self) -> float | Constant:
+        """The factor on the fractional term. A new value takes effect at the next ``solve``."""
+        return alive(self._equation).weight
+
+    @weight.setter
+    def weight(self, weight: float | Constant) -> None:
+        self._guard.require_free("Setting weight")
+        alive(self._equation).weight = weight
 
     def solve(self) -> Function:
-        """Start from u, write the solution into it, and return it. A failure leaves u as it was.
+        """Start from u, and write the solution into it.
 
-        The ``FractionalSolver`` then has the work and the estimated error in its ``info``.
+        The ``FractionalSolver`` then has the work and the estimated error in its ``info``. The
+        estimate includes the conditioning of the equation, and is that of the worst component.
+
+        Returns:
+            u. After any error it is as it was.
+
+        Raises:
+            SolveError: If Newton's method fails, or the Jacobian is singular.
+            ArgumentError: If u is not finite, or PETSc cannot run with the options.
+            FracpowError: If a callback on the SNES raises, or calls ``destroy`` or ``update``.
+
+        Warns:
+            AccuracyWarning: If the error may be above the solver's ``rtol``.
         """
+        self._guard.require_free(_SOLVE)
         start, equation = time.perf_counter(), alive(self._equation)
         equation.engine.check_coefficients()
-        assembled, guess, u = equation.assembled, equation.coefficients(), equation.u
+        assembled, u = equation.assembled, equation.u
         before = u.x.array.copy()
-        with equation.inner_work():
-            system = _SteadySystem(equation, self._jacobian, f"{self._prefix}block_", self._options)
+        with self._guard.held(_SOLVE), assembled.guard.held(_SOLVE), equation.inner_work():
             try:
-                equation.write(self._newton.solve(system, guess))
+                solution = self._solution(equation)
             except BaseException:
                 u.x.array[:] = before
                 raise
-            finally:
-                system.destroy()
-        power, work, error = system.power, assembled.operator.take_work(), self._newton.error
-        assembled.record(power.scheme, power.strategy, work, error + system.scheme_error, start)
-        if error > assembled.settings.rtol and not self._newton.has_own_tolerances:
-            warnings.warn(
-                f"Newton's method stalled at an error of about {error:.1e}, above the solver's "
-                f"rtol = {assembled.settings.rtol:.1e}. Raise rtol; round-off allows no more.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        equation.write(solution.root.point.x)
+        work, error = assembled.operator.take_work(), float(solution.errors.max())
+        assembled.record(solution.term.scheme, "recurrence", work, error, start)
+        if error > assembled.settings.rtol and not solution.is_intended:
+            message = self._shortfall(solution, assembled.settings.rtol)
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         return u
+
+    def _solution(self, equation: Equation) -> Solution:
+        guess, scheme = equation.coefficients(), equation.engine.scheme or Minimax()
+        prefix = f"{self._prefix}block_"
+        system = System(equation, self._jacobian, self._masks, prefix, self._options)
+        self._snes.petsc.setIterationNumber(0)
+        try:
+            # A trial step may overflow, and is then shortened.
+            with np.errstate(all="ignore"):
+                return solve_to_rtol(self._snes, system, scheme, guess, self._jacobian.is_constant)
+        except SolveError as error:
+            raise SolveError(
+                f"Newton's method failed after {self._snes.petsc.getIterationNumber()} steps: "
+                f"{str(error).rstrip('.')}. u is as it was."
+            ) from error
+        finally:
+            system.destroy()
+
+    def _shortfall(self, solution: Solution, rtol: float) -> str:
+        """Return the text of the warning that the error is above rtol."""
+        errors, root = solution.errors, solution.root
+        size = f"{errors.max():.1e}" if errors.max() < 1 else "100 % or more"
+        subject = f"component {np.argmax(errors)} of u" if len(errors) > 1 else "u"
+        if not root.is_tested and not self._jacobian.is_constant:
+            cause = f"The SNES stopped without a test, by {self._snes.method_options()}; F is not "
+            cause += "linear, so leave that out, or call solve() again"
+        else:
+            cause = "Newton's method stalled, and " if root.has_stalled else ""
+            cause += (
+                "round-off, or the error of a scheme with given parameters, is amplified: the "
+                "Jacobian is nearly singular, or the result is far smaller than the terms that "
+                "produce it. Raise rtol"
+            )
+            cause = cause[0].upper() + cause[1:]
+            if method := self._snes.method_options():
+                cause += f", or leave out the options {method}"
+        return (
+            f"The error of {subject} may be {size} of its size, above rtol = {rtol:.1e}. {cause}."
+        )
 
     def destroy(self) -> None:
         """Free the SNES. Collective; a second call does nothing."""
+        self._guard.require_free("destroy()")
         if self._equation is not None:
-            self._newton.destroy()
+            self._snes.destroy()
         self._equation = None
-
-
-class _SteadySystem:
-    """The equations on the free unknowns, for one solve."""
-
-    def __init__(
-        self, equation: Equation, jacobian: Jacobian, prefix: str, given: Mapping[str, object]
-    ) -> None:
-        self._equation, self._jacobian, self._prefix = equation, jacobian, prefix
-        self._operator = equation.assembled.operator
-        self._options = block_options(self._operator, prefix, given)
-        self._alpha, self._weight = equation.alpha_and_weight()
-        self._lifting = equation.lifting()
-        self._sweep: BlockGaussSeidel | None = None
-        self.power, self.scheme_error = equation.engine.forward_power(), 0.0
-        self.units = np.sqrt(self._operator.pencil.M_diagonal)
-
-    def _fractional(self, x: Array) -> Array:
-        if self._weight == 0:
-            return np.zeros_like(x)
-        M = self._operator.pencil.M
-        outcome = self.power.apply(M @ x[None])
-        self.scheme_error = max(self.scheme_error, outcome.largest_error()[0])
-        return self._weight * (M @ outcome.vectors[0])
-
-    def residual(self, x: Array) -> Array:
-        self._equation.write(x)
-        load = self._equation.residual.load()
-        if self.size(load) < math.inf and self.size(x) < math.inf:
-            return load + self._fractional(x - self._lifting)
-        if self._sweep is None:
-            raise SolveError("F holds NaN or inf at the start; check its data, or start elsewhere")
-        return np.full_like(load, math.inf)
-
-    def linearise(self, x: Array) -> None:
-        if self._sweep is None or not self._jacobian.is_constant:
-            self.destroy()
-            self._equation.write(x)
-            C = self._jacobian.matrix()
-            self._C = Matrix(self._operator.pencil.M.mat.duplicate() if C is None else C)
-            self._sweep = BlockGaussSeidel(
-                self._operator, self._alpha, self._weight, self._C, self._prefix, self._options
-            )
-
-    def product(self, x: Array) -> Array:
-        assert self._sweep is not None
-        if self.size(x) == math.inf:
-            raise SolveError("the linear iteration overflowed; the Jacobian may be singular")
-        return self._fractional(x) + self._C @ x
-
-    def precondition(self, load: Array) -> Array:
-        assert self._sweep is not None
-        return self._sweep.apply(load)
-
-    def size(self, x: Array) -> float:
-        return size_of(self._operator.pencil, x)
-
-    def destroy(self) -> None:
-        if self._sweep is not None:
-            self._sweep.destroy()
-            self._C.destroy()
-        self._sweep = None

@@ -1,0 +1,112 @@
+"""The fractional term weight · M r(A) (x − ℓ), where the rational function r stands in for λ^α.
+
+The equation may amplify the error of r by any factor, so its tolerance cannot be the solver's
+``rtol``. It is an argument here, which ``accuracy.py`` tightens as far as the equation needs.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.accuracy.load_parts import normalise
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
+from dolfinx_fracpow.core.operator import Operator
+from dolfinx_fracpow.core.rational.approximation import Approximation, approximate_power
+from dolfinx_fracpow.core.rational.function import RationalFunction
+from dolfinx_fracpow.core.rational.schemes import Scheme
+from dolfinx_fracpow.core.shifted.systems import Keep
+from dolfinx_fracpow.core.strategies.recurrence import apply_recurrence
+from dolfinx_fracpow.errors import ArgumentError
+
+# The least tolerance that a fit in double precision may reach.
+TIGHTEST = 1e-14
+# Inexact solves are amplified by about (λ_max/λ_min)^(0.3 α), as ``Power`` assumes too.
+_AMPLIFICATION_EXPONENT = 0.3
+
+
+@lru_cache(maxsize=16)
+def _approximation(
+    scheme: Scheme, alpha: float, lower: float, upper: float, tolerance: float, loosest: float
+) -> Approximation:
+    """Fit λ^α to the tolerance, or else as closely as the scheme can, down to ``loosest``."""
+    while True:
+        try:
+            return approximate_power(scheme, -alpha, lower, upper, tolerance)
+        except ArgumentError:
+            if tolerance >= loosest:
+                raise
+            tolerance = min(10 * tolerance, loosest)
+
+
+class FractionalTerm:
+    """Applies weight · M r(A) to coefficients on the free unknowns.
+
+    Args:
+        operator: A, with its solvers.
+        alpha: The exponent, from 0 to 2.
+        weight: The factor on the term.
+        boundary_load: −K times the Dirichlet values, or ``None`` if they are zero.
+        scheme: The kind of rational function. Parameters that it gives are obeyed.
+        tolerance: The relative error allowed to r, and to iterative solves.
+
+    Attributes:
+        scheme: The scheme with all its parameters filled in.
+        error: The largest |r(λ)/λ^α − 1| on the spectrum.
+        lifting: The harmonic extension ℓ of the Dirichlet values.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        alpha: float,
+        weight: float,
+        boundary_load: Array | None,
+        scheme: Scheme,
+        tolerance: float,
+    ) -> None:
+        self._operator, self._alpha, self._weight = operator, alpha, weight
+        self.scheme, self.error = scheme, 0.0
+        self.lifting, self._lifting_error = np.zeros(operator.pencil.local_size), 0.0
+        self._function: RationalFunction | None = None
+        if weight == 0 or operator.pencil.range_dimension == 0:
+            return
+        lower, upper = operator.spectrum.lower, operator.spectrum.upper
+        loosest = budget.for_scheme(operator.settings.rtol)
+        fit = _approximation(scheme, alpha, lower, upper, max(tolerance, TIGHTEST), loosest)
+        self._function, self.scheme, self.error = fit.function, fit.scheme, fit.error
+        amplification = (upper / lower) ** (_AMPLIFICATION_EXPONENT * max(alpha, 1))
+        stages = len(fit.function.constants) + 1
+        self._inner_rtol = max(budget.INNER_AIM * tolerance / (amplification * stages), EPS)
+        if boundary_load is not None:
+            inverse = RationalFunction(power=-1)
+            self.lifting, self._lifting_error = self._apply(inverse, boundary_load)
+
+    def _apply(self, function: RationalFunction, load: Array) -> tuple[Array, float]:
+        """Return function(A) M⁻¹ load, and a bound of the error that inexact solves leave in it."""
+        loads, (scale,) = normalise(self._operator.pencil, load[None])
+        (vector,), (error,) = apply_recurrence(
+            self._operator, function, loads, self._inner_rtol, Keep.IF_IT_FITS
+        )
+        return scale * vector, float(scale * error)
+
+    def _product_and_error(self, x: Array) -> tuple[Array, float]:
+        pencil = self._operator.pencil
+        if self._function is None or everywhere(pencil.comm, x == 0):
+            return np.zeros_like(x), 0.0
+        # A small reaction would amplify any round-off that is left in the null space.
+        power, error = self._apply(self._function, pencil.M @ pencil.project(x))
+        load = self._weight * pencil.project_load(pencil.M @ power)
+        return load, error / self._operator.spectrum.lower**self._alpha
+
+    def product(self, x: Array) -> Array:
+        """Return the load weight · M r(A) x."""
+        return self._product_and_error(x)[0]
+
+    def load(self, x: Array) -> tuple[Array, float]:
+        """Return the load weight · M r(A) (x − ℓ), and the backward error of inexact solves.
+
+        That is a bound of the change in x, in the mass norm, that would explain their errors.
+        """
+        load, error = self._product_and_error(x - self.lifting)
+        return load, error + self._lifting_error
