@@ -38,6 +38,10 @@ class KrylovLimitError(SolveError):
     """A rational Krylov space reached its largest dimension before it met the tolerance."""
 
 
+class ReadOnlyError(FracpowError, AttributeError):
+    """A property that can only be read was assigned to."""
+
+
 class FracpowWarning(UserWarning):
     """Base class of every warning that this package gives."""
 

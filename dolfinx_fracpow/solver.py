@@ -17,7 +17,7 @@ from .core.linalg.shell import shell_matrix
 from .core.rational.schemes import Scheme
 from .core.strategies.functions.evaluate import UserFunction
 from .derivatives.gradient import gradient
-from .errors import ArgumentError, FracpowError
+from .errors import ArgumentError, ReadOnlyError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
 from .fem.types import (
@@ -34,10 +34,6 @@ from .fem.types import (
     Solution,
 )
 from .mesh_error.estimate import MeshError, estimate_error
-
-
-class _ReadOnlyError(FracpowError, AttributeError):
-    """A property that can only be read was assigned to."""
 
 
 class FractionalSolver(OperatorHolder):
@@ -161,7 +157,7 @@ class FractionalSolver(OperatorHolder):
 
     @alpha.setter
     def alpha(self, value: float) -> None:
-        raise _ReadOnlyError("alpha cannot be assigned to; call solver.update(alpha) to change it.")
+        raise ReadOnlyError("alpha cannot be assigned to; call solver.update(alpha) to change it.")
 
     @property
     def rtol(self) -> float:
@@ -170,7 +166,7 @@ class FractionalSolver(OperatorHolder):
 
     @rtol.setter
     def rtol(self, value: float) -> None:
-        raise _ReadOnlyError("rtol cannot be assigned to; make a new FractionalSolver with it.")
+        raise ReadOnlyError("rtol cannot be assigned to; make a new FractionalSolver with it.")
 
     @property
     def function_space(self) -> FunctionSpace | None:
@@ -180,7 +176,7 @@ class FractionalSolver(OperatorHolder):
 
     @function_space.setter
     def function_space(self, value: FunctionSpace) -> None:
-        raise _ReadOnlyError(
+        raise ReadOnlyError(
             "function_space cannot be assigned to; make a new FractionalSolver from a form on it."
         )
 

@@ -62,7 +62,7 @@ class Engine:
         """Return A^-α π_h f + w, where w is the harmonic extension of the Dirichlet data."""
         start, assembled = time.perf_counter(), self.assembled
         discretisation, pencil = assembled.discretisation, assembled.operator.pencil
-        sources, targets = _as_list(f), self._targets(f, u, "loads")
+        sources, targets = _as_list(f), self.targets(f, u, "loads")
         if not sources:
             return []
         power = self.power(alpha)
@@ -76,7 +76,7 @@ class Engine:
         """Return A^α (u − w), where w is the harmonic extension of the Dirichlet data."""
         start, assembled = time.perf_counter(), self.assembled
         discretisation, pencil = assembled.discretisation, assembled.operator.pencil
-        sources, targets = _as_list(u), self._targets(u, f, "loads")
+        sources, targets = _as_list(u), self.targets(u, f, "loads")
         if not sources:
             return []
         power = self.power(-self.alpha)
@@ -94,7 +94,7 @@ class Engine:
         start, assembled = time.perf_counter(), self.assembled
         assembled.require_symmetric("evaluate")
         discretisation, operator = assembled.discretisation, assembled.operator
-        functions, targets = _as_list(g), self._targets(g, u, "functions")
+        functions, targets = _as_list(g), self.targets(g, u, "functions")
         if discretisation.boundary_load() is not None:
             raise ArgumentError(
                 "evaluate needs zero Dirichlet values, since g(A) says nothing of how others "
@@ -117,7 +117,7 @@ class Engine:
         self.assembled.record(power.scheme, power.strategy, operator.take_work(), error, start)
         return operator.pencil.M @ outcome.vectors[0]
 
-    def _targets(self, inputs: Any, outputs: Any, noun: str) -> list[Any]:
+    def targets(self, inputs: Any, outputs: Any, noun: str) -> list[Any]:
         """Return a checked output, or ``None``, for each input; ``noun`` names the inputs."""
         discretisation, count = self.assembled.discretisation, len(_as_list(inputs))
         # Making a Function is collective.
