@@ -64,9 +64,18 @@ def measured_couplings(
     return np.maximum(couplings, np.sqrt(parts @ errors**2 @ parts.T))
 
 
+def false_loads(rounding: Rounding, basis: Array, combinations: Array, lam: Reals) -> Reals:
+    """Bound the false load ε D|x| in an eigenvector at each λ, for x in ``combinations @ basis``.
+
+    Where x solves a nearly singular system, it is far larger than its load, and so is this.
+    """
+    energies = _overlaps(rounding, basis, combinations).diagonal()
+    return np.outer(np.sqrt(energies), np.sqrt(rounding.eigenvalue_errors(lam)))
+
+
 def _overlaps(rounding: Rounding, basis: Array, combinations: Array) -> Reals:
     """Return ε |x_i|ᵀD|x_j| for the rows x_i of ``combinations @ basis``, and K's diagonal D."""
-    overlaps = np.zeros((len(basis), len(basis)))
+    overlaps = np.zeros((len(combinations), len(combinations)))
     roots = np.sqrt(rounding.pencil.K_diagonal)
     for start in range(0, len(roots), _COLUMNS_AT_ONCE):
         columns = slice(start, start + _COLUMNS_AT_ONCE)

@@ -1,5 +1,7 @@
 """Other functions of A."""
 
+from contextlib import nullcontext
+
 from support.meshes import zero_on_boundary
 
 import cases
@@ -9,7 +11,19 @@ from dolfinx import fem
 
 from dolfinx_fracpow import AccuracyWarning, ArgumentError, FractionalSolver, SolveError
 from dolfinx_fracpow.core.strategies.krylov import iteration
-from helpers import AMG, COMM, assert_meets, form, rough, square_space, standard, standard_solver
+from helpers import (
+    AMG,
+    COMM,
+    assert_meets,
+    form,
+    from_petsc,
+    petsc_matrix,
+    petsc_vector,
+    rough,
+    square_space,
+    standard,
+    standard_solver,
+)
 from reference import Dense, values
 
 FUNCTIONS = {
@@ -104,3 +118,21 @@ def test_dirichlet_values_are_not_ignored():
         pytest.raises(ArgumentError, match="zero Dirichlet"),
     ):
         solver.evaluate(np.sqrt, 1)
+
+
+@pytest.mark.parametrize(("lowest", "warns"), [(2e-9, True), (2e-5, False)])
+@pytest.mark.parametrize("seed", [2, 3])
+def test_solves_with_a_nearly_singular_k_count_in_the_estimate(seed, lowest, warns):
+    """They leave ε/λ_min in every other eigenvector, and an oscillating g amplifies that."""
+    n, random = 250, np.random.default_rng(seed)
+    lam = np.append(lowest, 1 + 0.07 * random.random(n - 1))
+    U = np.linalg.qr(random.normal(size=(n, n)))[0]
+    K = petsc_matrix(((U * lam) @ U.T + U @ (U * lam).T) / 2)
+    with (
+        pytest.warns(AccuracyWarning, match="Round-off") if warns else nullcontext(),
+        FractionalSolver.from_matrices(K, None, 0.5, rtol=2e-8) as solver,
+    ):
+        u = solver.evaluate(lambda z: np.cos(400 * np.sqrt(z)), petsc_vector(K, np.ones(n)))
+    exact = U @ (np.cos(400 * np.sqrt(lam)) * U.sum(axis=0))
+    error = np.linalg.norm(from_petsc(u) - exact) / np.linalg.norm(exact)
+    assert error <= solver.info.error_estimate < (1e-5 if warns else 2e-8)

@@ -12,6 +12,7 @@ from dolfinx_fracpow.core.accuracy.load_parts import normalise, null_components,
 from dolfinx_fracpow.core.accuracy.outcome import Outcome
 from dolfinx_fracpow.core.accuracy.rounding import against_exact
 from dolfinx_fracpow.core.callbacks import named_callback
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
@@ -154,6 +155,6 @@ def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array)
     places = [found.unresolved for found in features if found.unresolved]
     if remains[0] and places:
         errors, cause = errors + math.inf, _UNRESOLVED.format(error="{error}", place=places[0])
-    norms = np.maximum(norms, 1e-300)
+    norms = np.maximum(norms, TINY)
     relative = against_exact(np.minimum(errors + from_limits, norms) / norms)
     return Outcome(scale * vectors, 0.0, float(relative.max()), cause)

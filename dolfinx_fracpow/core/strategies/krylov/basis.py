@@ -1,4 +1,4 @@
-"""A growing orthonormal basis."""
+"""An orthonormal basis that grows by classical Gram–Schmidt, applied twice."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,22 @@ import numpy as np
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, inner
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 
-# Rows that are never written take no memory.
+# The vectors that there is room for at first. Rows that are never written take no memory.
 _FIRST_ROOM = 64
+# What orthogonalisation leaves of a vector that is in the span, relative to its norm.
+_IN_THE_SPAN = 4 * EPS
 
 
 class Basis:
     """Vectors outside the null space that are orthonormal in the product xᴴWy.
 
+    Args:
+        pencil: Gives the layout and the null space.
+        weight: Maps x to Wx, where W is M or K.
+        dtype: That of the vectors.
+
     Attributes:
+        size: The number of vectors.
         weighted_last: W times the newest vector. Keeping the others would double the memory.
     """
 
@@ -47,9 +55,8 @@ class Basis:
             coordinates[:-1] += overlap
         square = float(inner(comm, vector, weighted))
         norm = math.sqrt(abs(square))
-        if self.size == self._pencil.range_dimension or norm <= 4 * EPS * np.linalg.norm(
-            coordinates
-        ):
+        is_full = self.size == self._pencil.range_dimension
+        if is_full or norm <= _IN_THE_SPAN * np.linalg.norm(coordinates):
             return coordinates
         coordinates[-1] = math.copysign(norm, square)
         if self.size == len(self._storage):

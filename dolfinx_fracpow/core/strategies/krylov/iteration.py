@@ -23,6 +23,7 @@ from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction, log_gr
 from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.errors import KrylovLimitError
 
+from .bound import error_ratios
 from .planning import Pole, poles_for_a_run
 from .space import KrylovSpace
 
@@ -34,6 +35,8 @@ _CHEAP_STEPS, _FAR = 20_000, 100
 # A bound that has not halved in so many steps, and is within this factor of the errors that no step
 # removes, has stalled on them.
 _PATIENCE, _NEAR_THE_FLOOR = 20, 100
+# Within this factor of λ_min, a solve amplifies rounding no more than the other estimates allow.
+_FAR_ABOVE = 10
 
 
 @dataclass
@@ -142,11 +145,9 @@ class _Iterate:
         lasting = np.minimum(_NEAR_THE_FLOOR * (self._round_off * norms + inexactness), norms)
         is_stalled = is_slow and np.all(self._bounds <= np.maximum(allowed, lasting))
         if self.error_ratio <= 1 or is_stalled:
-            self.inner_error_ratio = min(float(np.max(inexactness / allowed)), 1e16)
+            ratio, self.inner_error_ratio = error_ratios(self._bounds, inexactness, allowed)
             self._bounds += inexactness
-            # More steps cannot undo the errors of earlier solves.
-            is_final = is_stalled or self.inner_error_ratio >= budget.KRYLOV_INEXACTNESS
-            self.error_ratio = 0.0 if is_final else float(np.max(self._bounds / allowed))
+            self.error_ratio = 0.0 if is_stalled else ratio
 
     def _estimate_round_off(self, couplings: Reals | None = None) -> None:
         task, space = self._task, self.space
@@ -161,6 +162,23 @@ class _Iterate:
             self._rounding, projection, task.within_bounds, task.later_solves, couplings
         )
 
+    def _measure_round_off(self, worst: Reals) -> None:
+        """Replace the worst case of round-off by an estimate from the vectors of the space."""
+        task, space, ritz = self._task, self.space, self._ritz
+        basis, sizes = space.basis.vectors, np.abs(self._vectors[0])
+        couplings = measured_couplings(self._rounding, basis, self._vectors, space.energy)
+        self._estimate_round_off(couplings)
+        values = task.at(ritz) * (ritz[0] / ritz) ** task.later_solves
+        of_solves = from_solves(ritz, sizes, values, couplings)
+        # A space that is invariant needs no bound, and so no recurrence that rounding could spoil.
+        if not space.is_invariant:
+            later = (ritz[0] / task.grid) ** task.later_solves
+            weights = later * (task.grid >= _FAR_ABOVE * ritz[0])
+            amplified = space.amplified_round_off(task.values, self._coordinates, weights)
+            norms = np.maximum(row_norms(values * sizes), np.maximum(TINY * amplified, TINY))
+            of_solves = np.maximum(of_solves, amplified / norms)
+        self._round_off = np.maximum(self._round_off, np.minimum(of_solves, worst))
+
     def result(self, norm: float) -> Result:
         """Return the approximations for the start vector times ``norm``."""
         count, basis = self._task.outputs, self.space.basis.vectors
@@ -170,17 +188,12 @@ class _Iterate:
         spent = self._gaps[:count] + bounds
         negligible = budget.NEGLIGIBLE * np.maximum(spent, self._operator.settings.rtol)
         affordable = np.maximum(self._task.rtol - spent, negligible)
-        if (energy := self.space.energy) is not None:
+        # Only a function steeper than a power can feel round-off that needs no second basis.
+        is_power = count < len(self._norms) or self._task.later_solves
+        if self.space.energy is not None or not is_power:
             self._estimate_round_off(worst_couplings(self._rounding, self._ritz))
         if np.any(self._round_off[:count] > affordable):
-            worst = self._round_off
-            couplings = measured_couplings(self._rounding, basis, self._vectors, energy)
-            self._estimate_round_off(couplings)
-            values = (
-                self._task.at(self._ritz) * (self._ritz[0] / self._ritz) ** self._task.later_solves
-            )
-            turned = from_solves(self._ritz, np.abs(self._vectors[0]), values, couplings)
-            self._round_off = np.maximum(self._round_off, np.minimum(turned, worst))
+            self._measure_round_off(self._round_off)
         return Result(
             (norm * self._coordinates[:count]) @ basis,
             norm * self._norms[:count],

@@ -25,7 +25,11 @@ from .planning import plan_poles
 _MOST_STEPS = 500
 # The steps that Laplacians took, over √κ ln(1/rtol); and what one costs, in products.
 _STEPS, _STEP_COST = 0.25, 1.6
+# The method is tried only if it is predicted to end well before its limit.
+_SAFE_STEPS = 0.7 * _MOST_STEPS
 _LEAST_STEPS_BETWEEN_CHECKS = 8
+# Stands in for the rate of convergence, in e-folds for each step, while the bound is not falling.
+_SLOWEST_RATE = 1e-3
 
 
 def polynomial_is_better(operator: Operator) -> bool:
@@ -36,7 +40,7 @@ def polynomial_is_better(operator: Operator) -> bool:
     steps = _STEPS * math.sqrt(spectrum.upper / spectrum.lowest) * math.log(1 / rtol)
     basis_bytes = BYTES_PER_SCALAR * steps * operator.pencil.size / operator.pencil.comm.size
     return (
-        steps < 0.7 * _MOST_STEPS
+        steps < _SAFE_STEPS
         and basis_bytes < systems.memory
         and polynomial_round_off(operator.rounding, _MOST_STEPS) < budget.NEGLIGIBLE * rtol
         and steps * _STEP_COST * systems.costs.product < plan_poles(operator).cost
@@ -46,7 +50,18 @@ def polynomial_is_better(operator: Operator) -> bool:
 def apply_polynomial(
     operator: Operator, function: ScalarFunction, alpha: float, start: Array, rtol: float
 ) -> Outcome | None:
-    """Return function(A) times a vector, with its error against A^-α; ``None`` if that is slow."""
+    """Return function(A) f by Lanczos, with its error against A^-α f.
+
+    Args:
+        operator: A, whose M is diagonal.
+        function: The scheme's stand-in for λ^-α.
+        alpha: The exponent, between −1 and 1.
+        start: The coefficients f.
+        rtol: The relative error allowed, that of the scheme included.
+
+    Returns:
+        ``None`` if the steps run out, or if a Ritz value falls to the lower bound.
+    """
     pencil, lower, masses = operator.pencil, operator.spectrum.lower, operator.pencil.M_diagonal
     lanczos = Lanczos(
         pencil.comm, lambda x, _: pencil.project((pencil.K @ x) / masses), masses.__mul__, start, 1
@@ -75,7 +90,8 @@ def apply_polynomial(
             coordinates = pencil.norm(start) * (vectors @ (values * vectors[0]))
             return Outcome((coordinates @ basis[:size])[None], gap, bound + round_off)
         # Each check costs an eigendecomposition, so look again about halfway to the end.
-        rate = max(math.log(previous_error_ratio / error_ratio) / (size - previous_size), 1e-3)
-        ahead = min(0.5 * math.log(error_ratio) / rate, size) if previous_size else size
+        rate = math.log(previous_error_ratio / error_ratio) / (size - previous_size)
+        remaining = math.log(error_ratio) / max(rate, _SLOWEST_RATE)
+        ahead = min(remaining / 2, size) if previous_size else size
         target = size + max(math.ceil(ahead), _LEAST_STEPS_BETWEEN_CHECKS)
     return None

@@ -1,8 +1,14 @@
-"""The rational Krylov space of one vector, and the pencil projected onto it."""
+"""The rational Krylov space of one vector, and the pencil projected onto it.
+
+From q_0 = f/‖f‖, step k solves (K + σ_k M) x = M q_k and orthonormalises x to q_(k+1). With the
+M-orthonormal basis Q, the Galerkin approximation of g(A) f is ‖f‖ Q g(QᴴKQ) e_0. The eigenvalues of
+QᴴKQ are the Ritz values.
+"""
 
 import numpy as np
 
 from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.accuracy.krylov_round_off import false_loads
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
@@ -14,10 +20,21 @@ from .planning import Pole
 
 # A Ritz value within this factor of λ_min stands in for it.
 _NEAR_THE_LOWEST = 1.5
+# Rounding cannot take a Ritz value below this part of the spectrum's lower bound.
+_BELOW_THE_BOUND = 0.9
 
 
 class KrylovSpace:
-    """An M-orthonormal basis Q that starts from a unit vector, with QᴴKQ and the error bound."""
+    """An M-orthonormal basis Q that starts from a unit vector, with QᴴKQ and the error bound.
+
+    Args:
+        operator: A.
+        start: The coefficients f, outside the null space and not zero.
+        grid: The values of λ at which the error is bounded.
+
+    Attributes:
+        is_invariant: Whether a step has found nothing new, so that the approximations are exact.
+    """
 
     def __init__(self, operator: Operator, start: Array, grid: Reals) -> None:
         self._operator, self._grid = operator, grid
@@ -32,10 +49,12 @@ class KrylovSpace:
         self._energy = Basis(pencil, lambda x: pencil.K @ x, start.dtype) if needs_factor else None
         self._triangle: Array = np.zeros((0, 0), start.dtype)
         self._rayleigh = 0.0
+        self._shifts: list[float] = []
         self.basis.append(start)
         self._project_newest()
 
     def _project_newest(self) -> None:
+        """Add the newest vector's row to the lower triangle of QᴴKQ, or of its factor."""
         pencil, Q = self._operator.pencil, self.basis.vectors
         self._K_newest = pencil.K @ Q[-1]
         if self._energy is None:
@@ -59,15 +78,17 @@ class KrylovSpace:
         """Return the right-hand side of the next shifted solve."""
         if not pole.is_large:
             return self.basis.weighted_last
-        # A large shift barely turns a smooth vector; solve for the turn alone.
+        # For a large σ and a smooth q, (A + σ)⁻¹q is nearly a multiple of q. (A + σ)⁻¹(A − θ) q,
+        # with θ = qᴴKq, spans the same space, and its relative residual refers to what is new.
         return self._K_newest - self._rayleigh * self.basis.weighted_last
 
     def extend(self, pole: Pole, solution: Array, residual: float) -> None:
-        """Add the solution for ``next_load``, whose residual has the given size."""
+        """Add the solution for ``next_load``, whose residual has the given ``load_size``."""
         column = self.basis.append(solution)
         if column[-1] == 0:
             self.is_invariant = True
             return
+        self._shifts.append(pole.shift)
         resolvent = 1 / (self._grid + pole.shift)
         multiplier = (self._grid - self._rayleigh) * resolvent if pole.is_large else resolvent
         self.bound.extend(
@@ -75,8 +96,31 @@ class KrylovSpace:
         )
         self._project_newest()
 
+    def amplified_round_off(self, values: Reals, coordinates: Array, weights: Reals) -> Reals:
+        """Return what rounding in the solves may add to each function's error.
+
+        A solution x has the residual ε D|x|, even from a factor. If K + σM is nearly singular, x
+        is huge, and that residual is far above ε of the load in all the other eigenvectors. It
+        perturbs the recurrence as an inexact solve does. The arguments are those of
+        ``ErrorBound.bounds``.
+        """
+        rounding, bound = self._operator.rounding, self.bound
+        loads = false_loads(rounding, self.basis.vectors, bound.hessenberg.T, self._grid)
+        perturbations = loads / np.add.outer(self._shifts, self._grid)
+        with np.errstate(over="ignore"):
+            windows = bound.bounds(values, coordinates)[1]
+        # A cluster far from λ_min may lie between the points that are usually sampled.
+        ritz = self.ritz_pairs()[0]
+        return bound.inexactness(values, coordinates, windows, weights, perturbations, ritz)
+
     def ritz_pairs(self) -> tuple[Reals, Array, float]:
-        """Return the Ritz values, their vectors' coordinates, and their relative round-off."""
+        """Return the Ritz values, their vectors' coordinates in columns, and their round-off.
+
+        The values ascend. The round-off is that of the small eigenproblem, relative to the least.
+
+        Raises:
+            NotDefiniteError: If a Ritz value is well below the lower bound of the spectrum.
+        """
         if self._energy is None:
             values, vectors = np.linalg.eigh(self._triangle, UPLO="L")
             round_off = EPS * values[-1] / values[0]
@@ -84,14 +128,14 @@ class KrylovSpace:
             vectors, roots, _ = np.linalg.svd(self._triangle)
             values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
             round_off = 2 * EPS * roots[0] / roots[-1]
-        if not values[0] >= 0.9 * self._operator.spectrum.lower:
+        if not values[0] >= _BELOW_THE_BOUND * self._operator.spectrum.lower:
             raise NotDefiniteError(
                 f"A Ritz value, {values[0]:.3g}, is out of bounds. {NOT_DEFINITE}"
             )
         return values, vectors, round_off
 
     def unseen(self, ritz: Reals) -> Reals:
-        """Return the values of λ at which noise may lie with no Ritz value to show it."""
+        """Return the λ at which an eigenvector may hold round-off with no Ritz value near it."""
         if self.is_invariant and self.basis.size < self._operator.pencil.range_dimension:
             # A space that closed early had no chance to meet the other eigenvectors.
             return self._grid
