@@ -34,7 +34,7 @@ from .system import Point, System
 # Of rtol, the first tolerance of the fractional term. Newton's method stops at 3 times that.
 _FIRST_TOLERANCE, _NEWTON_OVER_TERM = 0.1, 3
 # The error ratio at which a further pass aims.
-_AIM = 0.3
+_AIM = 0.1
 # The tolerance of the measuring term over that of the term that it judges.
 _CLOSER = 1e-2
 # The relative change in a row of J that is not worth new factors for the estimate.
@@ -77,7 +77,10 @@ def solve_to_rtol(
             tolerance = 10.0 ** math.floor(math.log10(tolerance))
         term = system.fractional_term(scheme, tolerance)
         newton = Newton(snes, system, term, _NEWTON_OVER_TERM * tolerance)
-        root = newton.solve(passes[-1].root.point.x if passes else x, continues=bool(passes))
+        start = passes[-1].root.point.x if passes else x
+        if is_linear and not passes and not snes.has_users_test:
+            start = newton.nearer_of_zero_and(start)
+        root = newton.solve(start, continues=bool(passes))
         is_intended = snes.has_users_test or term.error > rtol
         errors = _estimate(system, term, root, tolerance, math.inf if is_intended else rtol)
         passes.append(Solution(root, term, errors, is_intended))

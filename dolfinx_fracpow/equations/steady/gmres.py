@@ -10,9 +10,10 @@ from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.norms import size
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.linalg.shell import python_matrix
+from dolfinx_fracpow.core.shifted.options import inserted
 
 from .fractional_term import FractionalTerm
-from .snes import MAX_KSP_ITERATIONS
+from .snes import GMRES_OPTIONS, MAX_KSP_ITERATIONS
 from .system import System
 
 # GMRES finds a nearly singular direction only once it has resolved the part of the right-hand side
@@ -20,6 +21,7 @@ from .system import System
 _RANDOM_RTOL = 1e-2
 # Other right-hand sides may have a far smaller part.
 _RTOL = 1e-6
+_PREFIX = "dolfinx_fracpow_estimate_"
 
 
 class Gmres:
@@ -45,6 +47,9 @@ class Gmres:
         ksp.setGMRESRestart(MAX_KSP_ITERATIONS)
         ksp.setComputeSingularValues(True)
         ksp.pc.setType(PETSc.PC.Type.NONE)
+        ksp.setOptionsPrefix(_PREFIX)
+        with inserted(_PREFIX, GMRES_OPTIONS):
+            ksp.setFromOptions()
 
     def _multiply(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:

@@ -73,6 +73,19 @@ class Newton:
         # Where the next run of the SNES starts, if the test wants one.
         self._restart: Array | None = None
 
+    def nearer_of_zero_and(self, x: Array) -> Array:
+        """Return x, with zero in each component where that is the better start for a linear F.
+
+        A step removes only so many digits of the start, and near a resonance those are few.
+        """
+        system = self._system
+        if not self._norms(x).any():
+            return x
+        self._prepare(x)
+        from_x = system.distances(self._point(x))
+        from_zero = system.distances(system.evaluate(self._term, np.zeros_like(x)))
+        return np.where(system.components.spread(from_zero < from_x), 0, x)
+
     def solve(self, x: Array, continues: bool) -> Root:
         """Iterate from x. If this ``continues`` an earlier solve, PETSc's counters add up."""
         self._restart = x

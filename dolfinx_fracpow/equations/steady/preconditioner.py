@@ -15,7 +15,8 @@ rational function is no approximation, a last Galerkin step adds Z (ZᴴCZ)⁻¹
 """
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import lru_cache
 
 import numpy as np
 from petsc4py import PETSc
@@ -36,7 +37,7 @@ _RATIONAL_RTOL = 0.1
 # A B_i that is singular gets this multiple of its least other eigenvalue on the null space, since C
 # may be too small to make B_i + C regular in floating point.
 _NULL_SPACE_SHIFT = 1e-3
-# An entry of ZᴴCZ counts as zero if it is below this multiple of the same entry of |Z|ᵀ|C||Z|.
+# ZᴴCZ counts as singular if changing its entries by this multiple of |Z|ᵀ|C||Z| could make it so.
 _CANCELLATION = 20 * EPS
 _NONSYMMETRIC_PC = {"cholesky": "lu", "icc": "ilu"}
 _SINGULAR = (
@@ -46,6 +47,8 @@ _SINGULAR = (
 
 # {k: c_k} stands for Σ c_k λ^k, and so for the matrix Σ c_k M A^k.
 Polynomial = dict[int, float]
+# Every Newton step asks for the same function.
+_fit = lru_cache(maxsize=4)(approximate_power)
 
 
 def _block_polynomials(operator: Operator, alpha: float, weight: float) -> list[Polynomial]:
@@ -57,7 +60,7 @@ def _block_polynomials(operator: Operator, alpha: float, weight: float) -> list[
     if weight == 0 or operator.pencil.range_dimension == 0:
         return [{}]
     lower, upper = operator.spectrum.lower, operator.spectrum.upper
-    function = approximate_power(Minimax(), alpha, lower, upper, _RATIONAL_RTOL).function
+    function = _fit(Minimax(), alpha, lower, upper, _RATIONAL_RTOL).function
     k, factor = -function.power, weight / function.scale
     polynomials = [{k: factor}]
     if function.shifts.size:
@@ -104,17 +107,15 @@ def _null_space_inverse(pencil: Pencil, C: Matrix) -> Array | None:
         return None
     projected = components(comm, Z, C @ Z).T
     magnitudes = components(comm, np.abs(Z), absolute_product(C, Z)).T
-    # Equilibrate, so that the units of the components do not decide what is singular.
-    rows = 1 / np.where(magnitudes.any(axis=1), magnitudes.max(axis=1), 1)
-    magnitudes = rows[:, None] * magnitudes
-    columns = 1 / np.where(magnitudes.any(axis=0), magnitudes.max(axis=0), 1)
-    equilibrated = rows[:, None] * projected * columns
-    left, singular_values, right = np.linalg.svd(equilibrated)
-    if singular_values[-1] > _CANCELLATION:
-        return np.asarray(columns[:, None] * np.linalg.inv(equilibrated) * rows)
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(projected)
+        # The Bauer–Skeel condition number, which the units of the components do not change.
+        if _CANCELLATION * np.abs(np.linalg.eigvals(np.abs(inverse) @ magnitudes)).max() < 1:
+            return np.asarray(inverse)
+    left, _, right = np.linalg.svd(projected)
     adjoint = Matrix(C.mat.copy().hermitianTranspose())
     is_singular = False
-    for matrix, z in ((C, (columns * right[-1].conj()) @ Z), (adjoint, (rows * left[:, -1]) @ Z)):
+    for matrix, z in ((C, right[-1].conj() @ Z), (adjoint, left[:, -1] @ Z)):
         noise = _CANCELLATION * pencil.load_size(absolute_product(matrix, z))
         is_singular |= bool(pencil.load_size(matrix @ z) <= noise)
     adjoint.destroy()

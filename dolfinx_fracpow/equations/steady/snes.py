@@ -22,7 +22,9 @@ from dolfinx_fracpow.core.shifted.options import database_under, inserted
 from dolfinx_fracpow.errors import ArgumentError, SolveError
 
 REASONS = PETSc.SNES.ConvergedReason
-MAX_KSP_ITERATIONS, GMRES_RESTART = 500, 100
+MAX_KSP_ITERATIONS = 500
+# With one pass of Gram–Schmidt, GMRES stagnates if the Jacobian is nearly singular.
+GMRES_OPTIONS = {"ksp_gmres_cgs_refinement_type": "refine_always"}
 # Options whose names hold one of these words leave the method as it is.
 _REPORTS_AND_LIMITS = ("monitor", "view", "reason", "max_it", "tol", "restart", "not_converged")
 
@@ -104,7 +106,7 @@ class Snes:
             snes.setConvergenceTest(self._test)
         is_newton = given.get("snes_type", "newtonls") == "newtonls"
         takes_our_steps = is_newton and "snes_linesearch_type" not in given
-        defaults: dict[str, object] = {"ksp_gmres_restart": GMRES_RESTART}
+        defaults: dict[str, object] = {"ksp_gmres_restart": 100, **GMRES_OPTIONS}
         if takes_our_steps:
             defaults["snes_linesearch_type"] = "none"
         try:

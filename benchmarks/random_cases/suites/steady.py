@@ -1,0 +1,6 @@
+"""``FractionalProblem``, judged in each component of u."""
+
+from ..steady import SteadyProblem
+from ..trial import Family
+
+FAMILIES: list[Family] = [SteadyProblem]
