@@ -1,4 +1,4 @@
-"""How rtol is shared out. Each share is a fraction of the amount that its comment names.
+"""How rtol is divided. Each constant is a fraction of the amount that its comment names.
 
 The error of a result is that of the scheme, plus that of the iterations (a Krylov space, inexact
 inner solves), plus round-off. Round-off cannot be bought down, so it is set aside first.

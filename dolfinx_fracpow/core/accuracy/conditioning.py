@@ -1,4 +1,8 @@
-"""How far rounding the entries of K can move its eigenvalues."""
+"""How far rounding the entries of K can move its eigenvalues.
+
+With K's diagonal D, the eigenvalue of an eigenvector v moves by about ε vᴴDv/vᴴKv of itself. That
+is at most ε λ_max(K⁻¹D), and more crudely ε max(K_ii/M_ii)/λ_min times a constant of the element.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +14,10 @@ from dolfinx_fracpow.core.linalg.pencil import Pencil
 
 from . import budget
 
+# If λ_min may move by more than this of itself, the operator counts as singular.
 NO_DIGITS_LEFT = 5e-3
+# The order of magnitude is enough.
+_POWER_STEPS = 3
 
 
 def eigenvalue_round_off(
@@ -32,11 +39,14 @@ def eigenvalue_round_off(
 
 
 def _scaled_condition(pencil: Pencil, solve: Callable[[Array], Array]) -> float:
-    """Estimate λ_max(K⁻¹ diag K), which grading leaves small and a stiff inclusion does not."""
+    """Estimate λ_max(K⁻¹D) by the power method.
+
+    On a graded mesh it is far below λ_max/λ_min. With a stiff inclusion it is not.
+    """
     diagonal = pencil.K_diagonal
     x = pencil.random_vector() * np.sqrt(pencil.M_diagonal / diagonal)
     growth = 1.0
-    for _ in range(3):
+    for _ in range(_POWER_STEPS):
         x = solve(diagonal * x / math.sqrt(inner(pencil.comm, x, diagonal * x)))
         growth = math.sqrt(inner(pencil.comm, x, diagonal * x))
     return max(growth, 1.0)

@@ -1,9 +1,12 @@
 """Round-off in g(A) f from a Krylov space.
 
-An error E_ij between two eigenvectors moves the share c_j of f into the other one, and changes the
-result by E_ij c_j times the divided difference g[λ_i, λ_j]. Ritz pairs stand in for eigenpairs: if
-noise in some eigenvector matters, the error bound seldom lets the space stop without it. The
-places where it may are added as ``unseen``.
+An error E_ij between two eigenvectors couples them. To first order, it changes the result by
+
+    E_ij g[λ_i, λ_j] c_j,
+
+where g[·,·] is the divided difference and c_j is f's amplitude in the eigenvector j. Ritz pairs
+stand in for eigenpairs: if round-off in some eigenvector matters, the error bound seldom lets the
+space stop without it. The values of λ where it may are added as ``unseen``.
 """
 
 from collections.abc import Callable
@@ -18,8 +21,8 @@ from dolfinx_fracpow.core.rational.function import Reals
 from .rounding import Rounding
 
 _COLUMNS_AT_ONCE = 1 << 14
-# Of a worst case in which all errors agree, what clustered spectra have shown.
-_TURN = 0.25
+# The angle by which a solve rotates a Ritz vector, over δθ/θ. Fitted to clustered spectra.
+_ANGLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -28,28 +31,28 @@ class Projection:
 
     Attributes:
         ritz: The Ritz values, in ascending order.
-        shares: The size of f's part in each Ritz vector.
+        amplitudes: The size of f's part in each Ritz vector.
         noise: The norm of the error that rounding has left in f.
         is_from_factor: Whether the Ritz values came from a Cholesky factor of QᴴKQ.
         unseen: Values of λ at which there may be eigenvectors that the space could not find.
     """
 
     ritz: Reals
-    shares: Reals
+    amplitudes: Reals
     noise: float
     is_from_factor: bool
     unseen: Reals
 
 
 def worst_couplings(rounding: Rounding, ritz: Reals) -> Reals:
-    """Bound what rounding K does between the Ritz vectors of a space with a K-orthonormal basis."""
+    """Bound |E_ij| between Ritz vectors by (δλ/λ) √(θ_i θ_j), with no look at the vectors."""
     return rounding.relative * np.outer(np.sqrt(ritz), np.sqrt(ritz))
 
 
 def measured_couplings(
     rounding: Rounding, basis: Array, coordinates: Array, energy: tuple[Array, Array] | None
 ) -> Reals:
-    """Return what rounding K does between the Ritz vectors: little, where they lie far apart.
+    """Return |E_ij| ≈ ε |x_i|ᵀD|x_j| for the Ritz vectors x: small if their supports differ.
 
     ``energy`` is a K-orthonormal basis and the triangle of ``basis`` in it, if there is one. Its
     vectors are orthogonal only as far as their products with K are right, and each Ritz vector
@@ -98,42 +101,42 @@ def projection_round_off(
         projection: The vector f.
         functions: Maps values of λ to a row of values for each function.
         later_solves: The errors are those of the result after this many solves with A.
-        couplings: What rounding K does between the Ritz vectors, in place of ``shifts``.
+        couplings: The |E_ij| between the Ritz vectors; by default √(δθ_i δθ_j).
     """
-    ritz, shares, count = projection.ritz, projection.shares, len(projection.ritz)
+    ritz, amplitudes, count = projection.ritz, projection.amplitudes, len(projection.ritz)
     lam = np.concatenate([ritz, projection.unseen])
     errors = _matrix_errors(rounding, projection, lam, couplings)
     moves = errors.diagonal()
     sampled = functions(np.concatenate([lam, ritz - moves, ritz + moves]))
     values, below, above = np.split(sampled, [len(lam), len(lam) + count], axis=1)
-    # However close two eigenvalues are, no more than the whole share can move.
-    mixing = errors / np.maximum(np.abs(lam[:, None] - ritz), errors) * shares
+    # However close two eigenvalues are, no more than the whole amplitude can move.
+    mixing = errors / np.maximum(np.abs(lam[:, None] - ritz), errors) * amplitudes
     later = (lam / lam.min()) ** -later_solves
     gains = np.max(np.abs(values) * later, axis=1)
     sizes = gains * projection.noise
     for row, g in enumerate(values):
         changes = np.abs(g[:, None] - g[:count]) * mixing
-        drift = np.maximum(np.abs(below[row] - g[:count]), np.abs(above[row] - g[:count]))
-        np.fill_diagonal(changes, drift * shares)
+        of_value = np.maximum(np.abs(below[row] - g[:count]), np.abs(above[row] - g[:count]))
+        np.fill_diagonal(changes, of_value * amplitudes)
         moved = row_norms(changes) * later
         # The unseen values sample the places where an eigenvalue may be; they do not add up.
         sizes[row] += row_norms(moved[None, :count])[0] + moved[count:].max(initial=0)
-    norms = row_norms(values[:, :count] * shares * later[:count])
+    norms = row_norms(values[:, :count] * amplitudes * later[:count])
     with np.errstate(over="ignore"):
         return np.minimum(sizes / np.maximum(norms, TINY), 1e100) + rounding.of_mass, gains
 
 
-def from_solves(ritz: Reals, shares: Reals, values: Array, couplings: Reals) -> Reals:
+def from_solves(ritz: Reals, amplitudes: Reals, values: Array, couplings: Reals) -> Reals:
     """Return the relative error that rounding in the solves may leave, for each row of g's values.
 
-    A solve turns a Ritz vector by about as much as rounding moves its value. If it turns into an
-    eigenvector that the space lacks, as in a cluster, that part of f is taken for a higher one.
+    A solve rotates a Ritz vector by an angle of about δθ/θ. If it rotates towards an eigenvector
+    that the space lacks, as in a cluster, that part of f is given the g of a higher eigenvalue.
     """
-    turns = _TURN * couplings.diagonal() / ritz
+    angles = _ANGLE * couplings.diagonal() / ritz
     above = np.maximum.accumulate(np.abs(values)[:, ::-1], axis=1)[:, ::-1]
-    sizes = row_norms((above - np.abs(values)) * turns * shares)
+    sizes = row_norms((above - np.abs(values)) * angles * amplitudes)
     with np.errstate(over="ignore"):
-        return np.asarray(sizes / np.maximum(row_norms(values * shares), TINY))
+        return np.asarray(sizes / np.maximum(row_norms(values * amplitudes), TINY))
 
 
 def _matrix_errors(

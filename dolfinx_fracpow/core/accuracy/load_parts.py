@@ -11,7 +11,7 @@ from dolfinx_fracpow.errors import ArgumentError
 
 from .rounding import LOAD_ROUNDINGS
 
-# What projecting a load that lies in the null space leaves of it.
+# What projecting leaves of a load that lies in the null space, relative to that load.
 _ALL_NOISE = 50 * EPS
 
 
@@ -25,7 +25,10 @@ def normalise(pencil: Pencil, loads: Array) -> tuple[Array, Reals]:
 
 
 def outside_null_space(pencil: Pencil, loads: Array) -> tuple[Array, Array]:
-    """Return the loads less their part in the null space, and which have more than noise left."""
+    """Return the loads less their part in the null space, and a mask of those that are not zero.
+
+    A remainder of the size of the projection's round-off counts as zero.
+    """
     projected = pencil.project_load(pencil.project_load(loads))
     remains = pencil.load_size(projected) > _ALL_NOISE * pencil.load_size(loads)
     return projected, remains & (pencil.range_dimension > 0)

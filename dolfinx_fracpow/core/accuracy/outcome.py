@@ -19,9 +19,13 @@ ROUND_OFF = (
 
 @dataclass(frozen=True)
 class Outcome:
-    """Results, and the two parts of the relative error: of each, or one bound for all.
+    """Results and their relative errors. An error is an array, or one bound for all the results.
 
-    ``cause`` is the text of a warning that the error is too large, with ``{error}`` in it.
+    Attributes:
+        vectors: The coefficients, a row for each result.
+        scheme_error: That of the rational function.
+        other_error: That of iterations and round-off.
+        cause: The text of the warning if their sum exceeds rtol, with ``{error}`` in it.
     """
 
     vectors: Array
@@ -53,7 +57,7 @@ class Outcome:
 
 
 def warn_if_short(outcome: Outcome, rtol: float, depth: int) -> None:
-    """Say so if a result falls short. The user's code is ``depth`` calls above the caller."""
+    """Warn if an error exceeds rtol. The user's code is ``depth`` calls above the caller."""
     scheme_error, other_error = outcome.largest_error()
     error = scheme_error + other_error
     # A scheme that misses rtol with the user's own parameters is no surprise to them.

@@ -22,6 +22,7 @@ from .rounding import LOAD_ROUNDINGS, Rounding, against_exact
 
 # One eigenvector may decide the result, and a single probe is too often nearly orthogonal to it.
 _RANDOM_PROBES = 5
+# A factor on the root mean square of their results.
 _PROBE_SAFETY = 2
 
 
@@ -42,17 +43,18 @@ class RoundingSite:
     weight: float | Reals = 1.0
 
     def after(self, power: float) -> "RoundingSite":
-        """Return the source for an f that has been through ``power`` already."""
+        """Return this site in a computation where A^power was applied to f beforehand."""
         return replace(self, applied=self.applied + power)
 
 
 def of_fraction(
     rounding: Rounding, before: Array, after: Array, alpha: float
 ) -> list[RoundingSite]:
-    """Return what the shifted solves from ``before`` to ``after`` add to the drift of λ.
+    """Return the site of the shifted solves that give after = A^-s before, for s = α mod 1.
 
-    Beyond an exponent of ½ they amplify a false load at λ_min more than they do a rough f. The
-    solution that meets K is then about A⁻¹ times ``before``, at the mean λ that the norms show.
+    Up to s = ½ there is none: ``power_round_off`` covers them. Beyond that, they amplify a false
+    load at λ_min more than they do a rough f. The solution that meets K is then about
+    s A⁻¹ before ≈ s λ^(s − 1) after, at the mean λ = (‖before‖/‖after‖)^(1/s).
     """
     fraction, pencil = alpha - math.floor(alpha), rounding.pencil
     if fraction <= 0.5:
@@ -63,7 +65,7 @@ def of_fraction(
 
 
 def power_round_off(rounding: Rounding, solves: float) -> float:
-    """Return the relative error in λ^-solves from the rounding of λ itself."""
+    """Return solves · δλ/λ: the relative error of λ^-solves when rounding K and M moves λ."""
     return solves * (rounding.relative + rounding.of_mass)
 
 
@@ -88,42 +90,47 @@ def with_round_off(
 
 
 def carried(
-    rounding: Rounding, sources: Sequence[RoundingSite], alpha: float, affordable: Reals
+    rounding: Rounding, sites: Sequence[RoundingSite], alpha: float, affordable: Reals
 ) -> Reals:
-    """Return the norm of the error that the sources leave in each row of A^-α f.
+    """Return the norm of the error that the sites leave in each row of A^-α f.
 
-    The worst case stands where it is ``affordable``, and is measured where it is not.
+    Each site is first given its worst case. While their sum exceeds ``affordable``, a norm for each
+    row, the largest are replaced by measurements, which take a few solves.
     """
-    parts = np.zeros((len(sources), len(affordable)))
-    for part, source in zip(parts, sources, strict=True):
-        part[:] = source.weight * _worst_case(rounding, source, -alpha - source.applied)
+    parts = np.zeros((len(sites), len(affordable)))
+    for part, site in zip(parts, sites, strict=True):
+        part[:] = site.weight * _worst_case(rounding, site, -alpha - site.applied)
     for row, limit in enumerate(affordable):
         for index in np.argsort(-parts[:, row]):
-            total, source = np.linalg.norm(parts[:, row]), sources[index]
+            total, site = np.linalg.norm(parts[:, row]), sites[index]
             if total <= limit or parts[index, row] <= budget.NEGLIGIBLE * total:
                 break
-            probes = _probes(rounding, source.matrix, source.vectors[row])
-            systematic, *random = _power_norms(rounding, probes, -alpha - source.applied)
+            probes = _probes(rounding, site.matrix, site.vectors[row])
+            systematic, *random = _power_norms(rounding, probes, -alpha - site.applied)
             measured = max(systematic, _PROBE_SAFETY * math.sqrt(np.mean(np.square(random))))
-            weight = np.broadcast_to(source.weight, affordable.shape)[row]
+            weight = np.broadcast_to(site.weight, affordable.shape)[row]
             parts[index, row] = min(parts[index, row], weight * measured)
     # Separate roundings are independent.
     return np.asarray(np.linalg.norm(parts, axis=0))
 
 
-def _worst_case(rounding: Rounding, source: RoundingSite, power: float) -> Reals:
-    pencil, x = rounding.pencil, source.vectors
-    # The bound of the shifts has one corner.
+def _worst_case(rounding: Rounding, site: RoundingSite, power: float) -> Reals:
+    """Bound ‖A^power M⁻¹b‖ for a site's false load b, by putting all of b in one eigenvector."""
+    pencil, x = rounding.pencil, site.vectors
+    # The largest gain is at an end of the spectrum, or at the corner of ``eigenvalue_errors``.
     corner = rounding.largest_shift / rounding.relative
     lam = np.clip([0, corner, math.inf], rounding.lowest, rounding.upper)
-    if source.matrix == "M":
+    if site.matrix == "M":
         return np.asarray(np.max(lam**power) * rounding.load_noise(x))
     gain = np.max(lam**power * np.sqrt(rounding.eigenvalue_errors(lam)))
     return np.asarray(gain * np.sqrt(EPS * inner(pencil.comm, x, pencil.K_diagonal * x)))
 
 
 def _probes(rounding: Rounding, matrix: str, x: Array) -> Array:
-    """Return false loads: first one whose errors agree, as on a uniform mesh, then random ones."""
+    """Return a block of false loads of the size that a product of K or M with x leaves.
+
+    In the first, all errors have the same sign, as they may on a uniform mesh. The rest are random.
+    """
     pencil = rounding.pencil
     rng = np.random.default_rng(pencil.comm.rank)
     product, diagonal = (

@@ -3,8 +3,8 @@
 Each entry of K, M and a load, and each term of a product with them, is off by about ε of itself.
 Factorisations and solves err by no more than that. So whenever K or M meets a vector x, a false
 load of about ε D|x| arises, where D is the matrix's diagonal, and the rest of the work carries it
-into the result. ``Rounding`` says how large such loads can be in each eigenvector; ``sources``
-follows them through a power, and ``projection`` through a Krylov space.
+into the result. ``Rounding`` says how large such loads can be in each eigenvector;
+``power_round_off`` follows them through a power, and ``krylov_round_off`` through a Krylov space.
 """
 
 import math
@@ -70,7 +70,8 @@ class Rounding:
 def against_exact(errors: Reals) -> Reals:
     """Turn errors relative to the computed results into errors relative to the exact ones.
 
-    A result that may be all noise says nothing of how small the exact one is.
+    That is e/(1 − 3e), and inf from e = 1/3 on: a result that may be all round-off says nothing of
+    how small the exact one is.
     """
     left = 1 - _DOUBT * errors
     return np.divide(errors, left, out=np.full_like(left, math.inf), where=left > 0)

@@ -1,8 +1,8 @@
 """Lanczos from a random vector, with a certificate that nothing lies beyond a point.
 
-The j-th Lanczos vector is p_j(A) times the first, and has norm one. An eigenvector with the share
-γ of the first vector therefore has γ² Σ p_j(λ)² ≤ 1 at its eigenvalue λ. Where the sum is huge, an
-eigenvalue can hide only if the random γ happens to be tiny.
+The j-th Lanczos vector is p_j(A) times the first, and has norm one. If the first has the
+amplitude γ in an eigenvector, then γ² Σ p_j(λ)² ≤ 1 at its eigenvalue λ. Where the sum is huge, an
+eigenvalue can hide only if the random γ happens to be tiny. The chance of |γ| < t/√n is about t.
 """
 
 import math
@@ -16,6 +16,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .parallel import Array, inner
 
 CHANCE_OF_A_MISS = 1e-6
+# A lower bound is the estimate over _MARGIN, rounded down to a power of 2^(1/4) times the unit.
 _LEVELS_PER_OCTAVE = 4
 _MARGIN = 1.25
 
@@ -34,7 +35,7 @@ class Lanczos:
         operator: Maps x and Wx to the operator's image of x.
         weight: Maps x to Wx.
         start: A random vector.
-        spread: Its expected squared norm over the least expected square of a component.
+        spread: The n above: its expected squared norm over the least expected square of a γ.
         chance: How likely ``excludes`` may be to miss an eigenvalue.
     """
 
@@ -88,7 +89,7 @@ class Lanczos:
             self._advance(image)
 
     def step(self, image: Array | None = None) -> tuple[float, float]:
-        """Like ``extend``; return the least and the largest Ritz value, or NaN if it broke down."""
+        """Take one step, and return the least and the largest Ritz value; NaN after an overflow."""
         self.extend(image)
         if not math.isfinite(self._off_diagonal[-1]):
             return math.nan, math.nan
@@ -96,7 +97,10 @@ class Lanczos:
         return float(values[0]), float(values[-1])
 
     def excludes(self, point: float) -> bool:
-        """Return whether no eigenvalue lies past a point that is outside the Ritz values."""
+        """Return whether no eigenvalue lies beyond a point that is outside the Ritz values.
+
+        The test is Σ p_j(point)² ≥ spread/chance². The |p_j| only grow further out.
+        """
         previous, current, growth = 0.0, 1.0, 1.0
         couplings = self._off_diagonal
         for a, before, after in zip(self._diagonal, couplings, couplings[1:], strict=False):

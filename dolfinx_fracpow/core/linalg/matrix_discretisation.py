@@ -1,4 +1,4 @@
-"""A problem given by two PETSc matrices."""
+"""The discretisation behind ``FractionalSolver.from_matrices``."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _VEC_REMEDY = (
 
 
 class MatrixDiscretisation:
-    """A problem given by the user's PETSc matrices, whose vectors are ``Vec`` coefficients."""
+    """The user's matrices K and M. Every unknown is free, and vectors are PETSc ``Vec`` objects."""
 
     def __init__(self, K: PETSc.Mat, M: PETSc.Mat | None, nullspace: object) -> None:
         if not (isinstance(K, PETSc.Mat) and K):

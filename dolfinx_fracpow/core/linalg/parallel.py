@@ -47,7 +47,11 @@ def components(comm: MPI.Comm, block: Array, x: Array) -> Array:
 
 @contextmanager
 def agreement(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the body raised on any. The body must not communicate on comm."""
+    """Raise on every rank what the body raised on any.
+
+    One of our errors keeps its class; any other becomes a ``FracpowError``. A body that may raise
+    on some ranks alone must not communicate on ``comm`` after that point, or the others would wait.
+    """
     failure: Exception | None = None
     try:
         yield
@@ -67,7 +71,7 @@ def agreement(comm: MPI.Comm) -> Iterator[None]:
 
 
 def require_same(comm: MPI.Comm, **arguments: object) -> None:
-    """Refuse arguments that differ between ranks, whose paths would then part and hang."""
+    """Refuse arguments that differ between ranks, which would take other branches and hang."""
     first = comm.bcast(arguments)
     with agreement(comm):
         for name, value in arguments.items():
