@@ -4,7 +4,6 @@ import re
 import runpy
 import shlex
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 from support import cli, petsc_options
@@ -14,6 +13,7 @@ import pytest
 from scipy.linalg import expm
 
 import dolfinx_fracpow
+from demo_output import read_xdmf
 from helpers import COMM, ROOT
 from reference import Dense, gather, values
 
@@ -105,8 +105,13 @@ def test_the_tutorial_gives_the_errors_that_it_states():
     assert names["solver_error"] <= 1e-8
     assert names["mesh_error"] == pytest.approx(1.0e-2, abs=5e-4)
     assert names["finer"].relative == pytest.approx(3.5e-3, abs=5e-5)
-    COMM.barrier()
-    assert 'Name="' in Path("tutorial.xdmf").read_text()
+    points, written = read_xdmf("tutorial.xdmf")
+    V = names["u"].function_space
+    x, y = (gather(V, V.tabulate_dof_coordinates()[:, axis]) for axis in (0, 1))
+    in_file, in_memory = (np.argsort(np.rint(64 * (65 * p + q))) for p, q in (points.T, (x, y)))
+    np.testing.assert_allclose(written["u"][0, in_file], values(names["u"]).real[in_memory])
+    assert written["squared error"].sum() == pytest.approx(values(names["finer"].cells).real.sum())
+    assert names["domain"].topology.index_map(2).size_global == 2 * 64**2
 
 
 @pytest.mark.serial
@@ -164,3 +169,13 @@ def test_the_files_that_a_page_names_exist(page):
 def test_the_overview_has_every_public_name():
     words = set(re.findall(r"\w+", " ".join(code_spans(ROOT / "docs" / "api.md"))))
     assert set(dolfinx_fracpow.__all__) - words == set()
+
+
+@pytest.mark.serial
+def test_every_page_and_example_is_listed():
+    pages = {page.stem for page in PAGES[1:]}
+    contents = (ROOT / "docs" / "site" / "contents.md").read_text()
+    assert set(re.findall(r"\]\(docs/(\w+)\.md", prose(PAGES[0]))) == pages
+    assert set(re.findall(r"^\w+$", contents, re.M)) == pages
+    listed = re.findall(r"/examples/(\w+)\.py", prose(ROOT / "docs" / "demos.md"))
+    assert set(listed) == {path.stem for path in (ROOT / "demos" / "examples").glob("*.py")}
