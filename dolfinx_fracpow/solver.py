@@ -16,8 +16,8 @@ from .core.linalg.parallel import Array
 from .core.linalg.shell import shell_matrix
 from .core.rational.schemes import Scheme
 from .core.strategies.functions.evaluate import UserFunction
-from .derivatives.gradient import gradient
-from .errors import ArgumentError, ReadOnlyError
+from .derivatives.gradient import Derivatives
+from .errors import ArgumentError, FracpowError, ReadOnlyError
 from .fem.compiler import Compiler
 from .fem.form_discretisation import FormDiscretisation
 from .fem.types import (
@@ -33,26 +33,38 @@ from .fem.types import (
     RightHandSide,
     Solution,
 )
+from .fem.untaped.marking import mark_untaped
 from .mesh_error.estimate import MeshError, estimate_error
 
 
 class FractionalSolver(OperatorHolder):
-    """Solves A^α u = f, where A = M⁻¹K is the operator of a symmetric coercive form.
+    """Solves A^α u = f, where A = M⁻¹K is the operator of a bilinear form.
 
-    Every method is collective. Use ``with``, or call ``destroy``, to free the factors.
+    K is the matrix of ``a`` and M that of the inner product, both on the dofs that no condition
+    fixes. Every method is collective. Use ``with``, or call ``destroy``, to free the factors.
+
+    A call meets ``rtol``, or else gives an ``AccuracyWarning``. If a coefficient of the forms has
+    changed since the last ``update``, it uses the old operator and gives a ``FracpowWarning``.
 
     Args:
-        a: The UFL bilinear form of A.
+        a: The UFL bilinear form of A: symmetric and coercive, unless ``nullspace`` or
+            ``symmetric`` says otherwise.
         alpha: Any real exponent from −20 to 20.
         bcs: Dirichlet conditions. Non-zero values enter by their A-harmonic extension.
         mass: The UFL form of the inner product, ``"lumped"``, or ``None`` for L².
-        scheme: The rational function that stands in for λ^-α; by default ``GRM()``.
+        scheme: The rational function that stands in for λ^-α: ``GRM()``, which is the default,
+            ``UM()`` or ``Minimax()``.
         rtol: The error allowed, in the mass norm, relative to the exact A^-α π_h f.
-        strategy: ``"recurrence"``, ``"krylov"``, or ``"auto"`` for the cheaper.
+        strategy: How the scheme's function is applied. ``"recurrence"`` takes the scheme's own
+            steps, with a factor for each shift, and is exactly linear in f. ``"krylov"`` projects
+            onto a rational Krylov space. ``"multishift"`` writes the function as one sum over
+            shifts, and solves for all of them together by multigrid. ``"auto"`` picks the cheapest.
         spectrum: Bounds ``(lower, upper)`` of the eigenvalues, used in place of estimates.
-        nullspace: ``"constant"``, or functions that span the kernel of A.
+        nullspace: ``"constant"``, or functions that span the kernel of A. The part of f in it is
+            dropped, and u has none.
         constraints: ``Periodic(...)``, or a finalised ``dolfinx_mpc.MultiPointConstraint``.
-        symmetric: ``False`` admits any form whose Hermitian part is positive definite.
+        symmetric: ``False`` admits any form whose Hermitian part is positive definite, but only
+            for ``solve`` and ``apply``.
         shift_groups: The number of groups of ranks that share out the recurrence's shifts.
         factor_memory: The bytes on each rank for factors that are kept between solves.
         progress: Whether rank 0 shows a bar; ``None`` does for long work on a terminal.
@@ -61,6 +73,15 @@ class FractionalSolver(OperatorHolder):
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
         entity_maps: Passed to ``dolfinx.fem.form``.
+
+    Raises:
+        ArgumentError: If an argument has the wrong kind or value, or differs between ranks.
+        OperatorError: If K or M is not definite, or lacks a symmetry that was assumed.
+        SolveError: If a factorisation or an iteration fails, here or in a method.
+
+    Example:
+        >>> with FractionalSolver(inner(grad(w), grad(phi)) * dx, 0.5, bcs=[bc]) as solver:
+        ...     u = solver.solve(1.0)
     """
 
     def __init__(
@@ -121,9 +142,14 @@ class FractionalSolver(OperatorHolder):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fracpow_",
     ) -> "FractionalSolver":
-        """Return a solver for A = M⁻¹K, or for A = K if M is ``None``. It works on copies.
+        """Return a solver for A = M⁻¹K, from assembled PETSc matrices. It works on copies.
 
-        Its methods take and return ``Vec`` objects of coefficients, such as grid values.
+        Its methods take and return ``Vec`` objects of coefficients, such as grid values, and so
+        does ``nullspace``. ``M=None`` is the identity. The other arguments, and the errors, are
+        those of the constructor.
+
+        Example:
+            >>> u = FractionalSolver.from_matrices(K, None, 0.5).solve(f)
         """
         solver = cls.__new__(cls)
         solver._start(
@@ -147,8 +173,16 @@ class FractionalSolver(OperatorHolder):
         settings = checked_settings(discretisation.comm, **keywords)
         self._assembled = AssembledProblem(discretisation, settings)
         self._engine = Engine(self._assembled, alpha, keywords["scheme"])
+        self._derivatives = Derivatives(self._assembled)
         with self._destroyed_on_failure():
             self.update()
+
+    def __repr__(self) -> str:
+        try:
+            source = "forms" if self.function_space is not None else "matrices"
+        except FracpowError:
+            return "<FractionalSolver, destroyed>"
+        return f"<FractionalSolver from {source}, alpha={self.alpha:g}, rtol={self.rtol:g}>"
 
     @property
     def alpha(self) -> float:
@@ -181,10 +215,13 @@ class FractionalSolver(OperatorHolder):
         )
 
     def update(self, alpha: float | None = None) -> None:
-        """Reassemble after a coefficient changed, and drop the old bounds and factors.
+        """Reassemble after a coefficient or the mesh's geometry changed.
 
         Args:
             alpha: A new exponent; by default it stays.
+
+        Raises:
+            OperatorError: If the new operator is not valid. Mend it, and call ``update`` again.
         """
         self._engine.update(alpha)
 
@@ -199,15 +236,21 @@ class FractionalSolver(OperatorHolder):
         f: RightHandSide | Sequence[RightHandSide],
         u: Solution | Sequence[Solution] | None = None,
     ) -> Solution | list[Solution]:
-        """Return A^-α π_h f, plus the harmonic extension of any Dirichlet data.
+        """Compute u = A^-α π_h f + w, where w is the harmonic extension of the Dirichlet data.
 
         Args:
-            f: A number, ``Constant``, ``Function``, UFL expression or UFL linear form, which is
-                projected, never interpolated. A list or tuple of these gives a list of results.
+            f: A number, ``Constant``, ``Function``, UFL expression, UFL linear form or ``Load``.
+                It is projected, never interpolated. A list or tuple gives a list of results.
             u: The ``Function``, or list of them, to write into. It may be ``f``.
+
+        Returns:
+            ``u``, or a new ``Function`` or list, with its ghost values current.
+
+        Raises:
+            ArgumentError: If f is not finite, or if f or u does not fit the space.
         """
         self._engine.check_coefficients()
-        return self._engine.solve(self.alpha, f, u)
+        return self._untaped("solve", f, u, self._engine.solve(self.alpha, f, u))
 
     @overload
     def apply(
@@ -220,9 +263,17 @@ class FractionalSolver(OperatorHolder):
         u: RightHandSide | Sequence[RightHandSide],
         f: Solution | Sequence[Solution] | None = None,
     ) -> Solution | list[Solution]:
-        """Return A^α u, the inverse of ``solve``, in ``f`` if that is given."""
+        """Compute f = A^α (u − w), the inverse of ``solve``, whose errors it also raises.
+
+        Args:
+            u: Anything that ``solve`` takes as f.
+            f: The ``Function``, or list of them, to write into. It may be ``u``.
+
+        Returns:
+            ``f``, or a new ``Function`` or list. It is zero on the Dirichlet dofs.
+        """
         self._engine.check_coefficients()
-        return self._engine.apply(u, f)
+        return self._untaped("apply", u, f, self._engine.apply(u, f))
 
     @overload
     def evaluate(
@@ -238,19 +289,39 @@ class FractionalSolver(OperatorHolder):
         f: RightHandSide,
         u: Solution | Sequence[Solution] | None = None,
     ) -> Solution | list[Solution]:
-        """Return g(A) π_h f, from a rational Krylov space.
+        """Compute u = g(A) π_h f, from a rational Krylov space; α plays no part.
 
         Args:
             g: A function of a NumPy array of eigenvalues. A list or tuple of them gives a list of
                 results, which share the one space.
             f: One right-hand side, as for ``solve``.
             u: The ``Function``, or list of them, to write into. It may be, or stand in, ``f``.
+
+        Returns:
+            ``u``, or a new ``Function`` or list.
+
+        Raises:
+            ArgumentError: If g is not finite on the spectrum, or a Dirichlet value is not zero.
+
+        Example:
+            >>> decayed = solver.evaluate(lambda lam: np.exp(-t * lam**0.5), u_0)
         """
         self._engine.check_coefficients()
-        return self._engine.evaluate(g, f, u)
+        return self._untaped("evaluate", f, u, self._engine.evaluate(g, f, u))
 
     def estimate_error(self, f: RightHandSide, u: Function) -> MeshError:
-        """Return the relative L² error of u = ``solve(f)`` against the continuous problem."""
+        """Estimate the L² error of u against the solution of the continuous problem.
+
+        Args:
+            f: The right-hand side, which must have a meaning off the space: no ``Load``.
+            u: The result of ``solve(f)``, or any other ``Function`` in the space.
+
+        Returns:
+            The relative error, and its square on each cell.
+
+        Raises:
+            ArgumentError: If α is negative, or the solver is from matrices.
+        """
         self._engine.check_coefficients()
         return estimate_error(self._assembled, self.alpha, f, u)
 
@@ -260,7 +331,7 @@ class FractionalSolver(OperatorHolder):
         dJ: Form | Load,
         wrt: Sequence[Function | Constant | Literal["alpha"]],
     ) -> list[Function | Array | float]:
-        """Return the derivatives of a functional J of ``solve(f)``.
+        """Differentiate a functional J of ``solve(f)``, to 10 × ``rtol`` in the Euclidean norm.
 
         Args:
             f: One right-hand side, as for ``solve``.
@@ -270,8 +341,15 @@ class FractionalSolver(OperatorHolder):
         Returns:
             For a function, a ``Function`` in its space with the entries ∂J/∂c_i; for a constant,
             an array of its shape; for α, a float.
+
+        Raises:
+            ArgumentError: If a parameter stands in no form, holds Dirichlet values, or would remove
+                the null space; or if it stands in an operator that is out of date.
+
+        Example:
+            >>> dJ_dc, dJ_dalpha = solver.gradient(f, ufl.derivative(J, u), [c, "alpha"])
         """
-        return gradient(self._assembled, self.alpha, f, dJ, wrt)
+        return self._derivatives.gradient(self.alpha, f, dJ, wrt)
 
     def matrix(self, *, weight: float = 1.0, plus: PETSc.Mat | None = None) -> PETSc.Mat:
         """Return weight · M A^α + plus, as a shell matrix in the layout of the function space.
@@ -284,11 +362,26 @@ class FractionalSolver(OperatorHolder):
             weight: A real number.
             plus: An assembled matrix, of which a copy is kept. It may be assembled with or without
                 the Dirichlet conditions, but without ``constraints``.
+
+        Returns:
+            A ``Mat`` that works for as long as the solver lives, and follows its updates.
         """
         self._assembled.require_symmetric("matrix()")
         self._engine.check_coefficients()
         self._engine.forward_power()
         return shell_matrix(self._assembled.discretisation, self._engine.product, weight, plus)
+
+    def destroy(self) -> None:
+        """Free the matrices and factors. Collective; a second call does nothing."""
+        super().destroy()
+        # The compiled derivatives hold the mesh, and with it communicators.
+        self._derivatives = Derivatives(self._assembled)
+
+    def _untaped(self, method: str, inputs: Any, outputs: Any, results: Any) -> Any:
+        """Return the results of a method, which pyadjoint must not take for constants unawares."""
+        sources = inputs if isinstance(inputs, list | tuple) else [inputs]
+        call, discretisations = f"FractionalSolver.{method}()", [self._assembled.discretisation]
+        return mark_untaped(call, discretisations, sources, results, are_new=outputs is None)
 
 
 def engine_of(solver: object) -> Engine:
@@ -296,3 +389,8 @@ def engine_of(solver: object) -> Engine:
     if not isinstance(solver, FractionalSolver):
         raise ArgumentError(f"solver is a {type(solver).__name__}; pass a FractionalSolver.")
     return solver._engine
+
+
+def derivatives_of(solver: FractionalSolver) -> Derivatives:
+    """Return what differentiates a solver's solves, for the tape."""
+    return solver._derivatives

@@ -49,6 +49,20 @@ class Engine:
             self.assembled.build()
         warn_of_changes(self.assembled.discretisation.changed_coefficients(), "FractionalSolver")
 
+    def follow_coefficients(self) -> bool:
+        """Reassemble if a coefficient differs from that assembled, and return whether one did."""
+        self.assembled.is_outdated = False
+        if changed := bool(self.assembled.discretisation.changed_coefficients()):
+            self.assembled.build()
+        return changed
+
+    def end_replay(self) -> None:
+        """Have the user's next call reassemble, if a tape has left its own values in the matrices.
+
+        The tape's adjoint will want those matrices next, so they stay until then.
+        """
+        self.assembled.is_outdated = bool(self.assembled.discretisation.changed_coefficients())
+
     def power(self, alpha: float) -> Power:
         """Return A^-α, by the user's scheme and strategy."""
         return self.assembled.power(alpha, self.scheme or GRM(), self.assembled.settings.strategy)

@@ -26,7 +26,7 @@ def owned_length(parameter: Any) -> int:
     return int(np.size(parameter.value))
 
 
-def like(parameter: Any) -> Any:
+def zero_like(parameter: Any) -> Any:
     """Return a zero function in the same space, or a zero constant of the same shape."""
     if isinstance(parameter, fem.Function):
         return fem.Function(parameter.function_space, dtype=PETSc.ScalarType)
@@ -34,6 +34,7 @@ def like(parameter: Any) -> Any:
 
 
 def _derivative(form: ufl.Form, parameter: Any, direction: Any) -> ufl.Form:
+    """Return d/ds form(parameter + s · direction) at s = 0."""
     if isinstance(parameter, fem.Function):
         return expand_derivatives(ufl.derivative(form, parameter, direction))
     # UFL cannot differentiate with respect to a Constant, but can along a line through it.
@@ -43,7 +44,7 @@ def _derivative(form: ufl.Form, parameter: Any, direction: Any) -> ufl.Form:
 
 
 def _antilinear(integrand: Any) -> Any:
-    """Return an integrand with real values in the shape that a complex build demands."""
+    """Return the same real integrand with its test function conjugated, as complex builds need."""
 
     def without_conjugates(node: Any, *operands: Any) -> Any:
         if isinstance(node, ufl.classes.Conj | ufl.classes.Real) and extract_arguments(node):
@@ -66,6 +67,7 @@ class FormDerivatives:
 
     @cached_property
     def _linear(self) -> ufl.Form:
+        """The form with its quadrature fixed, and ``right`` in place of any trial function."""
         pinned = with_pinned_quadrature(self._form)
         return ufl.replace(pinned, dict.fromkeys(self._form.arguments()[1:], self._right))
 
@@ -73,7 +75,7 @@ class FormDerivatives:
         return self._compiler(form, "the derivative of a form")
 
     def depends_on(self, parameter: Any) -> bool:
-        """Return whether there is a derivative, which a parameter in a mere condition lacks."""
+        """Return whether UFL finds a derivative; it finds none in a ``conditional``'s test."""
         if not stands_in(parameter, self._form):
             return False
         if id(parameter) not in self._gradients:
@@ -81,6 +83,7 @@ class FormDerivatives:
         return self._gradients[id(parameter)] is not None
 
     def _new_gradient(self, parameter: Any) -> Callable[[], Array] | None:
+        """Compile the gradient, and return what assembles it; ``None`` if it is zero."""
         scalar = ufl.replace(self._linear, {self._form.arguments()[0]: self._left})
         if isinstance(parameter, fem.Function):
             form = _derivative(scalar, parameter, ufl.TestFunction(parameter.function_space))
@@ -88,7 +91,7 @@ class FormDerivatives:
                 return None
             vector_form = self._compile(map_integrands(_antilinear, form))
             return lambda: self._compiler.vector(vector_form)[: owned_length(parameter)]
-        direction = like(parameter)
+        direction = zero_like(parameter)
         form = _derivative(scalar, parameter, direction)
         if form.empty():
             return None
@@ -110,9 +113,9 @@ class FormDerivatives:
         return assemble().real
 
     def tangent(self, parameter: Any, change: Array) -> Array:
-        """Return the owned entries of the derivative, as a load, along a change of all values."""
+        """Return the owned entries of dW x or db, for a change of the parameter's local values."""
         if id(parameter) not in self._tangents:
-            direction = like(parameter)
+            direction = zero_like(parameter)
             form = self._compile(_derivative(self._linear, parameter, direction))
             self._tangents[id(parameter)] = form, direction
         form, direction = self._tangents[id(parameter)]
@@ -121,7 +124,7 @@ class FormDerivatives:
 
 
 class DiagonalDerivatives:
-    """The same for a load that is a function's entries times weights, and so has no form."""
+    """Differentiates the load b_i = weight_i · f_i of a ``Load``, or of f under a lumped mass."""
 
     def __init__(
         self, f: fem.Function, left: fem.Function, weights: Callable[[], Array | float]

@@ -1,5 +1,6 @@
 """A problem given by UFL forms."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from .constraints.periodic import Periodic, dirichlet_mask, periodic_ties
 from .constraints.unknowns import Ties, Unknowns
 from .load_assembly import LoadAssembler
 from .matrix_assembly import MatrixAssembler
-from .parameters import Snapshot
+from .parameters import Snapshot, functions_behind
 from .rigid_body import rigid_body_modes
 
 
@@ -95,6 +96,11 @@ class FormDiscretisation:
         self._couplings: list[Matrix] = []
         self._matrices, self._is_reassembled = MatrixAssembler(compiler), False
         self._snapshot: Snapshot | None = None
+
+    @cached_property
+    def dirichlet_functions(self) -> list[fem.Function]:
+        """The functions that hold the values of the conditions. Collective at its first use."""
+        return functions_behind(self.comm, self.bcs)
 
     def changed_coefficients(self) -> list[str]:
         """Name what differs, on any rank, from its values at the last ``assemble``. Collective."""

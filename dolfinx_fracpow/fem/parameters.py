@@ -1,6 +1,8 @@
 """The functions and constants that stand in forms, and their values."""
 
+import gc
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +13,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from dolfinx_fracpow.core.linalg.load import Load
-from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 
 
 def parameters_of(*sources: Any) -> list[Any]:
@@ -37,6 +39,27 @@ def values_of(parameter: Any) -> Array:
     return np.asarray(parameter.x.array if hasattr(parameter, "x") else parameter.value)
 
 
+def checksum(array: Array) -> int:
+    """Return the CRC-32 of an array, which shows a change without a copy of the values."""
+    return zlib.crc32(np.ascontiguousarray(array).data)
+
+
+def functions_behind(comm: MPI.Comm, bcs: Sequence[fem.DirichletBC]) -> list[fem.Function]:
+    """Return the user's ``Function`` objects that hold the values of some conditions. Collective.
+
+    Up to DOLFINx 0.11 a condition keeps only the C++ object, so this searches the live objects,
+    which takes some hundredths of a second.
+    """
+    functions = [bc.g for bc in bcs if isinstance(bc.g, fem.Function)]
+    bare = [bc.g for bc in bcs if hasattr(bc.g, "x") and not isinstance(bc.g, fem.Function)]
+    alive = [o for o in gc.get_objects() if issubclass(type(o), fem.Function)] if bare else []
+    for values in bare:
+        found = [f for f in alive if getattr(f, "_cpp_object", None) is values][:1]
+        # One that is garbage may have been collected on some ranks only.
+        functions += found if everywhere(comm, bool(found)) else []
+    return functions
+
+
 class Snapshot:
     """Remembers checksums of a mesh's points, and of the functions and constants in some sources.
 
@@ -54,7 +77,7 @@ class Snapshot:
 
     def _present_checksums(self) -> list[int]:
         arrays = [*map(values_of, self._parameters), self._domain.geometry.x]
-        return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]
+        return [checksum(array) for array in arrays]
 
     def changed(self) -> list[str]:
         """Name what has changed on any rank. It reads each value once, and makes one reduction."""

@@ -1,7 +1,7 @@
 """The solve on pyadjoint's tape, together with dolfinx-adjoint's own blocks."""
 
 import importlib
-import os
+import re
 import sys
 from types import SimpleNamespace
 
@@ -11,28 +11,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from taped import adjoint, dxa, pyadjoint, square, tape, tracked  # noqa: F401
 
 from dolfinx_fracpow import ArgumentError, FracpowError, FractionalSolver, Load
-from helpers import COMM, constant, form, recipe, rough, square_space
+from helpers import COMM, ROOT, constant, form, rough, square_space
 from reference import values
 
-IS_REQUIRED = os.environ.get("FRACPOW_REQUIRE_ADJOINT") == "1"
-dxa = (importlib.import_module if IS_REQUIRED else pytest.importorskip)("dolfinx_adjoint")
-pyadjoint, adjoint = map(importlib.import_module, ["pyadjoint", "dolfinx_fracpow.adjoint"])
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DIRECT = {f"{kind}petsc_options": LU for kind in ("", "adjoint_", "tlm_")}
-
-
-@pytest.fixture(autouse=True)
-def _fresh_tape():
-    with pyadjoint.set_working_tape():
-        yield
-
-
-def tracked(V, formula):
-    function = dxa.Function(V)
-    function.interpolate(formula)
-    return function
 
 
 def direction(V, seed=0):
@@ -50,10 +36,6 @@ def p():
     bcs = [fem.dirichletbc(edge, dofs, V)]
     with FractionalSolver(form(V, ufl.exp(m), q), 0.6, bcs=bcs, rtol=1e-10) as solver:
         yield SimpleNamespace(V=V, m=m, f=f, q=q, edge=edge, dofs=dofs, solver=solver)
-
-
-def square(u):
-    return dxa.assemble_scalar(u**2 * ufl.dx)
 
 
 def assert_taylor(J, controls, directions):
@@ -170,5 +152,6 @@ def test_a_missing_package_is_named(monkeypatch):
 @pytest.mark.slow
 def test_the_manual():
     names = {}
-    exec(recipe("A gradient"), names)
+    page = (ROOT / "docs" / "gradients.md").read_text()
+    exec("\n".join(re.findall(r"^```py\w*\n(.*?)^```", page, re.DOTALL | re.M)), names)
     assert np.abs(values(names["best"])).max() > 0

@@ -24,7 +24,7 @@ from dolfinx_fracpow import (
     Periodic,
 )
 from dolfinx_fracpow.derivatives.form_derivatives import FormDerivatives
-from dolfinx_fracpow.derivatives.gradient import tangent
+from dolfinx_fracpow.solver import derivatives_of
 from forced_routes import ROUTES, forced_route
 from helpers import AMG, COMM, IS_COMPLEX, constant, form, petsc_matrix, rough, square_space
 from reference import Dense, values
@@ -168,7 +168,7 @@ def test_the_mass_and_a_null_space(alpha, is_singular):
         for parameter, direction, slope in zip(
             [p.m, p.rho, s.f], directions, expected, strict=True
         ):
-            du = tangent(solver._assembled, alpha, s.f, [(parameter, direction.x.array)])
+            du = derivatives_of(solver).tangent(alpha, s.f, [parameter], [direction.x.array])
             assert values(c) @ values(du) == pytest.approx(slope @ values(direction), rel=1e-6)
 
 

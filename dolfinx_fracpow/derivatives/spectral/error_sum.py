@@ -8,20 +8,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_fracpow.core.linalg.norms import size
+from dolfinx_fracpow.core.accuracy.retry import tighten_and_retry
+from dolfinx_fracpow.core.linalg.norms import TINY, size
 from dolfinx_fracpow.core.linalg.parallel import Array
 
 # A derivative is promised to this multiple of rtol.
-SLACK = 10
-# One that is a smaller share than this of its largest term is, for a warning, as good as zero.
+RTOL_MULTIPLE = 10
+# A derivative that cancels to less than this fraction of its largest term is judged against that
+# fraction. Otherwise every minimum of a functional would give a warning.
 _VANISHING = 1e-3
-# Of the promised error, the part for truncation; the rest is for round-off.
+# The fraction of the promised error that truncation may take; the rest is for round-off.
 _TRUNCATION = 0.8
-# Of the part for truncation, what a repeat aims at.
+# The ratio of the truncation error to its allowance at which a repeat aims.
 _AIM = 0.2
-# Cancellation may drive the tolerance down to this share of rtol, but not below the floor.
-_TIGHTEST, _FLOOR = 1e-5, 1e-14
-_ATTEMPTS = 3
+# Cancellation may drive the inner tolerance down to max(1e-5 rtol, 1e-14).
+_MOST_TIGHTENING, _TIGHTEST = 1e-5, 1e-14
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,12 @@ class Error:
 class ErrorSum:
     """One derivative, as a sum of expansions, each a sum of terms.
 
-    The error of an expansion is known in a norm of its vectors, not in that of the derivative.
-    Its terms, which run from smooth to rough, show the largest gain from the one to the other.
+    The relative error e of an expansion is known in a norm of its vectors, not in that of the
+    derivative. Its terms run from smooth to rough, so they sample the map between the two. The
+    error of the derivative is taken as e times the gain, max ‖term‖ / (the term's relative size).
+
+    Attributes:
+        value: This rank's entries of the sum so far.
     """
 
     def __init__(self, comm: MPI.Comm, length: int) -> None:
@@ -47,10 +52,10 @@ class ErrorSum:
     def _norm(self, array: Array) -> float:
         return math.hypot(*self._comm.allgather(size(array)))
 
-    def add(self, term: Array, share: float = 1.0, is_probe: bool = False) -> None:
-        """Add a term that has a given share of its expansion. Collective."""
+    def add(self, term: Array, relative_size: float = 1.0, is_probe: bool = False) -> None:
+        """Add a term of the present expansion; a probe only measures the gain. Collective."""
         norm = self._norm(term)
-        self._gain = max(self._gain, norm / share)
+        self._gain = max(self._gain, norm / relative_size)
         if not is_probe:
             self.value += term
             self._largest_here = max(self._largest_here, norm)
@@ -63,9 +68,9 @@ class ErrorSum:
         self._gain = self._largest_here = 0.0
 
     def error_ratio(self, rtol: float) -> float:
-        """Return the error that more work can reduce, over what is allowed. Collective."""
-        allowed = _TRUNCATION * SLACK * rtol * self._norm(self.value)
-        return self._truncation / max(allowed, 1e-300)
+        """Return the truncation error over its allowance. Collective."""
+        allowed = _TRUNCATION * RTOL_MULTIPLE * rtol * self._norm(self.value)
+        return self._truncation / max(allowed, TINY)
 
     def error(self) -> float:
         """Return the estimate of the relative error. Collective."""
@@ -75,13 +80,16 @@ class ErrorSum:
         return (self._truncation + self._round_off) / norm
 
 
-def tightened(attempt: Callable[[float], Sequence[ErrorSum]], rtol: float) -> Sequence[ErrorSum]:
-    """Repeat an attempt with a smaller tolerance, while terms cancel or errors are amplified."""
-    tolerance, tightest = rtol, max(_TIGHTEST * rtol, _FLOOR)
-    for _ in range(_ATTEMPTS):
-        tallies = attempt(tolerance)
-        error_ratio = max(tally.error_ratio(rtol) for tally in tallies)
-        if not error_ratio > 1 or tolerance <= tightest:
-            break
-        tolerance = max(_AIM * tolerance / error_ratio, tightest)
-    return tallies
+def accurate_sums(
+    compute: Callable[[float], Sequence[ErrorSum]], rtol: float
+) -> Sequence[ErrorSum]:
+    """Return ``compute(tolerance)``, from rtol downwards until each sum is within its allowance.
+
+    A smaller tolerance is needed where terms cancel, or where the gain is large.
+    """
+
+    def attempt(tolerance: float) -> tuple[Sequence[ErrorSum], float]:
+        sums = compute(tolerance)
+        return sums, max(each.error_ratio(rtol) for each in sums)
+
+    return tighten_and_retry(attempt, rtol, _AIM, tightest=max(_MOST_TIGHTENING * rtol, _TIGHTEST))

@@ -23,25 +23,25 @@ class Pair:
     Attributes:
         left: The one for the test function.
         right: The one for the trial function, if there is one.
-        share: Its size, relative to the whole expansion's.
-        is_probe: If so it is no term, but shaped like the error, to show how that is amplified.
+        relative_size: The norm of this term over that of the whole expansion.
+        is_probe: If so it is no term, but as rough as the error, to measure how that is amplified.
     """
 
     left: Array
     right: Array | None
-    share: float = 1.0
+    relative_size: float = 1.0
     is_probe: bool = False
 
 
-class Measure(Protocol):
-    """Eigenvalues, and the share of a unit vector at each."""
+class SpectralMeasure(Protocol):
+    """A spectral measure: eigenvalues, and the length of a unit vector's component at each."""
 
     values: Reals
-    shares: Reals
+    amplitudes: Reals
 
 
 class FunctionOfLoad:
-    """The vector g(A) f."""
+    """The vector factor · g(A) f. Making it adds its demand to the modes of f."""
 
     def __init__(self, modes: Modes, function: ScalarFunction, factor: float = 1.0) -> None:
         self._modes, self._function, self._factor = modes, function, factor
@@ -52,7 +52,7 @@ class FunctionOfLoad:
 
     def _weights(self) -> Reals:
         modes = self._modes
-        return self._function(modes.values) * modes.shares * self._factor * modes.norm
+        return self._function(modes.values) * modes.amplitudes * self._factor * modes.norm
 
     def vector(self) -> Array:
         """Return the coefficients."""
@@ -63,7 +63,7 @@ class FunctionOfLoad:
         return size(self._weights())
 
     def probe(self) -> Array:
-        """Return a vector of the same norm that is as rough as the error."""
+        """Return a vector of the same norm that is as rough as the error: the last of the basis."""
         return np.asarray(self.norm() * self._modes.space.basis.vectors[-1])
 
     def error(self) -> Error:
@@ -98,7 +98,7 @@ class LowRank:
     with the ρ at which they are of one size.
     """
 
-    def __init__(self, kernel: Kernel, left: Measure, right: Modes, factor: float) -> None:
+    def __init__(self, kernel: Kernel, left: SpectralMeasure, right: Modes, factor: float) -> None:
         self._kernel, self._left, self._right, self._factor = kernel, left, right, factor
         self._demands = [(right, lambda: self._demand(left))]
         if isinstance(left, Modes):
@@ -107,57 +107,65 @@ class LowRank:
             modes.demands.append(demand)
 
     def _matrix(self) -> Array:
+        """Return the coefficients of the sum, for unit Ritz vectors and loads of unit norm."""
         left, right = self._left, self._right
-        return self._kernel.between(left.values, right.values) * np.outer(left.shares, right.shares)
+        return self._kernel.between(left.values, right.values) * np.outer(
+            left.amplitudes, right.amplitudes
+        )
 
     def _weight(self) -> Callable[[Reals], Reals]:
+        """Return λ ↦ √(1 + λ/ρ) for dK, and 1 for dM."""
         if not self._kernel.differentiates or not (plain := size(matrix := self._matrix())):
             return np.ones_like
         rho = size(matrix * np.sqrt(np.outer(self._left.values, self._right.values))) / plain
         return lambda lam: np.sqrt(1 + lam / rho)
 
-    def _demand(self, other: Measure) -> Demand:
+    def _demand(self, other: SpectralMeasure) -> Demand:
+        """Return the functions kernel(θ_j, ·), for the Ritz values θ_j of the other load."""
         weight = self._weight()
-        scales = (weight(other.values) * other.shares)[:, None]
+        scales = (weight(other.values) * other.amplitudes)[:, None]
         return Demand(lambda lam: scales * self._kernel.between(other.values, lam), weight)
 
     def _terms(self, tolerance: float) -> tuple[list[tuple[float, Reals, Reals]], float]:
-        """Return the terms, and the share of those that are left out.
+        """Return the terms of the SVD that are kept, and the relative norm of the others.
 
-        A term is its share, then for each right Ritz pair its weight in p, and its weight in x.
+        A term is (s, m, v), for p(η) = Σ_j m_j kernel(η, θ_j) and x = Σ_j v_j x_j, where s is its
+        singular value over the norm of all.
         """
         weight, right = self._weight(), self._right
         weights = weight(right.values)
         matrix = weight(self._left.values)[:, None] * self._matrix() * weights
         if not (norm := size(matrix)):
             return [], 0.0
-        _, shares, directions = np.linalg.svd(matrix / norm, full_matrices=False)
-        tails = np.append(np.sqrt(np.cumsum(shares[::-1] ** 2))[::-1], 0.0)
-        rank = max(int(np.sum(tails > tolerance)), 1)
+        _, singular_values, directions = np.linalg.svd(matrix / norm, full_matrices=False)
+        tails = np.append(np.sqrt(np.cumsum(singular_values[::-1] ** 2))[::-1], 0.0)
+        kept = max(int(np.sum(tails > tolerance)), 1)
         terms = [
-            (float(share), direction * weights * right.shares, direction / weights)
-            for share, direction in zip(shares[:rank], directions, strict=False)
+            (float(value), direction * weights * right.amplitudes, direction / weights)
+            for value, direction in zip(singular_values[:kept], directions, strict=False)
         ]
-        return terms, float(tails[rank])
+        return terms, float(tails[kept])
 
     def functions_and_vectors(
         self, tolerance: float
     ) -> Iterator[tuple[float, Callable[[Reals], Reals], Array]]:
-        """Yield the share of each term p(A) M⁻¹ dW x of the tangent, with its p and x."""
+        """Yield the relative size of each term p(A) M⁻¹ dW x of the tangent, with its p and x."""
         right = self._right
-        for share, mix, weights in self._terms(tolerance)[0]:
+        for relative_size, mix, weights in self._terms(tolerance)[0]:
 
             def function(lam: Reals, mix: Reals = mix) -> Reals:
                 return np.asarray(self._kernel.between(lam, right.values) @ mix)
 
-            yield share, function, right.vector(weights * right.norm * self._factor)
+            yield relative_size, function, right.vector(weights * right.norm * self._factor)
 
     def pairs(self, tolerance: float) -> Iterator[Pair]:
         """Yield the terms one by one, so that only two vectors are held."""
         left = self._left
         assert isinstance(left, Modes)
-        for share, function, x in self.functions_and_vectors(tolerance):
-            yield Pair(left.vector(function(left.values) * left.shares * left.norm), x, share)
+        for relative_size, function, x in self.functions_and_vectors(tolerance):
+            yield Pair(
+                left.vector(function(left.values) * left.amplitudes * left.norm), x, relative_size
+            )
 
     def error(self, tolerance: float) -> Error:
         """Return the relative error of the sum that is cut short at a tolerance."""

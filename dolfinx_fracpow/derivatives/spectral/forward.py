@@ -1,4 +1,9 @@
-"""The tangent of u = A^-α M⁻¹b + w along a change of K, M and b."""
+"""The tangent of u = A^-α M⁻¹b + w along a change of K, M and b.
+
+The double sum Σ y_i kernel(η_i, θ_j) y_iᵀ dW x_j runs over the modes y_i of loads dW x that are not
+known in advance. So the kernel is separated as Σ_k p_k(η) q_k(θ) for η anywhere in the spectrum,
+and each term p_k(A) M⁻¹ dW q_k(A) f gets a Krylov space of its own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,56 +15,58 @@ from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
+from dolfinx_fracpow.derivatives.parts import Part
 
 from .divided_differences import PowerKernels
-from .error_sum import Error, ErrorSum, tightened
+from .error_sum import Error, ErrorSum, accurate_sums
 from .expansions import FunctionOfLoad, LowRank
-from .reverse import Part
 from .ritz_modes import Modes, refine
 
+# The kernel is smooth in log η, so a coarse grid fixes its separation.
 _POINTS_PER_DECADE = 3
+# The range of the tolerance of one term.
 _LOOSEST, _TIGHTEST = 0.01, 1e-13
 
 
 @dataclass
 class _AnyLoad:
-    """Stands in for the loads dW x, which are not known yet, with a share of every eigenvalue."""
+    """Stands in for the loads dW x, which are not known yet, with every eigenvalue alike."""
 
     values: Reals
-    shares: Reals
+    amplitudes: Reals
 
 
 class _Terms:
-    """Adds terms g(A) M⁻¹ (a load) to a tally, scaled so that its norm is near the mass norm."""
+    """Sums terms g(A) M⁻¹ (a load), times √diag M so that the sum's norm is near the mass norm."""
 
     def __init__(self, operator: Operator, poles: Sequence[Pole], tolerance: float) -> None:
         self._operator, self._poles, self._tolerance = operator, poles, tolerance
         self._scaling = np.sqrt(operator.pencil.M_diagonal)
-        self.tally = ErrorSum(operator.pencil.comm, len(self._scaling))
+        self.total = ErrorSum(operator.pencil.comm, len(self._scaling))
         self._bounds: list[float] = []
         self._round_off = 0.0
 
-    def add(self, function: ScalarFunction, load: Array, share: float = 1.0) -> None:
-        """Add a term, the more loosely the smaller its share."""
+    def add(self, function: ScalarFunction, load: Array, relative_size: float = 1.0) -> None:
+        """Add a term, to the tolerance divided by its relative size."""
         modes = Modes(self._operator, load)
         if modes.is_empty:
             return
-        rtol = min(max(self._tolerance, _TIGHTEST) / share, _LOOSEST)
+        rtol = min(max(self._tolerance, _TIGHTEST) / relative_size, _LOOSEST)
         start, scale = modes.start()
         (result,) = apply_krylov(self._operator, [function], start[None], rtol, poles=self._poles)
-        self.add_vector(scale * result.vectors[0], share)
-        self._bounds.append(share * result.bound[0])
-        self._round_off = max(self._round_off, share * result.round_off[0])
+        self.add_vector(scale * result.vectors[0], relative_size)
+        self._bounds.append(relative_size * result.bound[0])
+        self._round_off = max(self._round_off, relative_size * result.round_off[0])
 
-    def add_vector(self, vector: Array, share: float = 1.0, is_probe: bool = False) -> None:
+    def add_vector(self, vector: Array, relative_size: float = 1.0, is_probe: bool = False) -> None:
         """Add a term that needs no function of A."""
-        self.tally.add(self._scaling * vector.real, share, is_probe)
+        self.total.add(self._scaling * vector.real, relative_size, is_probe)
 
     def close(self, error: Error | None = None) -> None:
         """End an expansion, whose vectors x had the given error."""
         error = error or Error(0.0, 0.0)
         truncation = float(np.linalg.norm([error.truncation, *self._bounds]))
-        self.tally.close(Error(truncation, error.round_off + self._round_off))
+        self.total.close(Error(truncation, error.round_off + self._round_off))
         self._bounds, self._round_off = [], 0.0
 
 
@@ -93,8 +100,8 @@ def push_forward(
         refine(operator, [modes], poles, tolerance)
         terms = _Terms(operator, poles, tolerance)
         for part, expansion in sums.items():
-            for share, function, x in expansion.functions_and_vectors(tolerance):
-                terms.add(function, change(part, x), share)
+            for relative_size, function, x in expansion.functions_and_vectors(tolerance):
+                terms.add(function, change(part, x), relative_size)
             terms.close(expansion.error(tolerance))
         for part, result in towards_null_space.items():
             for x, is_probe in [(result.vector(), False), (result.probe(), True)]:
@@ -109,7 +116,7 @@ def push_forward(
         if Part.LOAD in parts:
             terms.add(kernels.power, kernels.factor * change(Part.LOAD, None))
             terms.close()
-        return [terms.tally]
+        return [terms.total]
 
-    (tally,) = tightened(attempt, operator.settings.rtol)
-    return tally.value / np.sqrt(pencil.M_diagonal), tally.error()
+    (total,) = accurate_sums(attempt, operator.settings.rtol)
+    return total.value / np.sqrt(pencil.M_diagonal), total.error()

@@ -1,49 +1,22 @@
 """The derivatives of cᵀu, for u = A^-α M⁻¹b + w, where w extends the Dirichlet data."""
 
 from collections.abc import Sequence
-from enum import Enum, auto
-from typing import Protocol
 
 import numpy as np
 
 from dolfinx_fracpow.core.linalg.parallel import Array, inner
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
+from dolfinx_fracpow.derivatives.parts import Part, Pullback
 
 from .divided_differences import Kernel, PowerKernels
-from .error_sum import ErrorSum, tightened
+from .error_sum import ErrorSum, accurate_sums
 from .expansions import FunctionOfLoad, LowRank, Product
 from .ritz_modes import Modes, refine
 
 
-class Part(Enum):
-    """Where a parameter may stand. The lifting feels dK with the Dirichlet values in x."""
-
-    STIFFNESS = auto()
-    LIFTING = auto()
-    MASS = auto()
-    LOAD = auto()
-
-
-class Pullback(Protocol):
-    """Turns a pair of vectors into a term of each parameter's derivative.
-
-    Attributes:
-        lengths: The number of this rank's entries in each derivative.
-        users: For each part, the numbers of the parameters that stand in it.
-    """
-
-    lengths: list[int]
-    users: dict[Part, list[int]]
-
-    def set_pair(self, part: Part, left: Array, right: Array | None) -> None:
-        """Take the vectors y and x."""
-
-    def term(self, part: Part, number: int) -> Array:
-        """Return the derivative of yᵀKx, yᵀMx or yᵀb with respect to one parameter."""
-
-
 def _of_matrix(kernel: Kernel, left: Modes, right: Modes, factor: float) -> list[Product | LowRank]:
+    """Return the expansions for dK or dM: between the ranges, and from each to the null space."""
     expansions: list[Product | LowRank] = []
     if not (left.is_empty or right.is_empty):
         expansions.append(LowRank(kernel, left, right, factor))
@@ -78,36 +51,38 @@ def pull_back(
     right, left = (Modes(operator, load) for load in loads)
     parts: dict[Part, list[Product | LowRank]] = {}
     for part, kernel in [(Part.STIFFNESS, kernels.stiffness), (Part.MASS, kernels.mass)]:
-        if pullback.users[part]:
+        if pullback.parameters_in[part]:
             parts[part] = _of_matrix(kernel, left, right, kernels.factor)
     slope = None
     if not left.is_empty:
-        if pullback.users[Part.LIFTING] and lifting is not None:
+        if pullback.parameters_in[Part.LIFTING] and lifting is not None:
             parts[Part.LIFTING] = [Product(FunctionOfLoad(left, np.reciprocal, -1.0), lifting)]
-        if pullback.users[Part.LOAD]:
+        if pullback.parameters_in[Part.LOAD]:
             parts[Part.LOAD] = [Product(FunctionOfLoad(left, kernels.power, kernels.factor), None)]
         if wants_alpha and not right.is_empty:
             slope = FunctionOfLoad(left, kernels.slope_in_alpha, kernels.factor)
 
     def attempt(tolerance: float) -> list[ErrorSum]:
         refine(operator, [right, left], poles, tolerance)
-        tallies = [ErrorSum(pencil.comm, length) for length in pullback.lengths]
+        sums = [ErrorSum(pencil.comm, length) for length in pullback.lengths]
         for part, expansions in parts.items():
             for expansion in expansions:
                 for pair in expansion.pairs(tolerance):
                     pullback.set_pair(part, pair.left, pair.right)
-                    for number in pullback.users[part]:
-                        tallies[number].add(pullback.term(part, number), pair.share, pair.is_probe)
+                    for index in pullback.parameters_in[part]:
+                        sums[index].add(
+                            pullback.term(part, index), pair.relative_size, pair.is_probe
+                        )
                 error = expansion.error(tolerance)
-                for number in pullback.users[part]:
-                    tallies[number].close(error)
+                for index in pullback.parameters_in[part]:
+                    sums[index].close(error)
         in_alpha = ErrorSum(pencil.comm, 1)
         if slope is not None:
             b = pencil.project_load(loads[0])
             in_alpha.add(inner(pencil.comm, b, slope.vector())[None])
-            # A tally counts a number that all ranks hold once for each.
+            # Cauchy–Schwarz bounds the gain. An ErrorSum counts this number once for each rank.
             bound = slope.norm() * right.load_size * pencil.comm.size**0.5
             in_alpha.close(slope.error(), bound)
-        return [*tallies, in_alpha]
+        return [*sums, in_alpha]
 
-    return tightened(attempt, operator.settings.rtol)
+    return accurate_sums(attempt, operator.settings.rtol)

@@ -1,8 +1,9 @@
 """A load split into Ritz vectors, in a Krylov space that grows until its demands are met."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,10 @@ from dolfinx_fracpow.core.strategies.krylov.iteration import converged, spectral
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
 
+# Each space's demands depend on the other's Ritz values, so the two may have to take turns.
 _ROUNDS = 3
+# The relative step of the difference quotient that measures the sensitivity to an eigenvalue.
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,14 @@ class Demand:
 
 
 class Modes:
-    """Splits f = M⁻¹b into its null part and ``norm`` times Σ shares[j] · (unit Ritz vector j).
+    """Splits f = M⁻¹b into its null part and ``norm`` times Σ amplitudes[j] · (unit Ritz vector j).
 
     Attributes:
+        is_empty: Whether f lies in the null space, so that there are no Ritz pairs.
+        null_part: The part of f in the null space.
+        norm: The mass norm of the rest.
+        values: The Ritz values.
+        amplitudes: The length of the normalised rest's component along each Ritz vector.
         demands: Each returns a ``Demand``, which may depend on the state of another space.
         errors: For each demand, the bound of its relative error.
     """
@@ -73,7 +82,7 @@ class Modes:
     def _find_ritz_pairs(self) -> None:
         values, vectors, self._ritz_round_off = self.space.ritz_pairs()
         self.values = np.clip(values, self._grid[0], self._grid[-1])
-        self.shares = np.abs(vectors[0])
+        self.amplitudes = np.abs(vectors[0])
         self._vectors = (vectors * np.exp(-1j * np.angle(vectors[0]))).real
 
     def vector(self, weights: Reals) -> Array:
@@ -83,22 +92,24 @@ class Modes:
     def assess(self) -> None:
         """Set ``errors``, and ``error_ratio``: the largest error bound over the error allowed."""
         self._find_ritz_pairs()
-        error_ratios = [self._judge(source) for source in self.demands]
+        error_ratios = [self._error_ratios(source) for source in self.demands]
         self.error_ratio, self.inner_error_ratio = (
             float(part) for part in np.max(error_ratios, axis=0)
         )
 
-    def _judge(self, source: Callable[[], Demand]) -> tuple[float, float]:
+    def _error_ratios(self, source: Callable[[], Demand]) -> tuple[float, float]:
+        """Set one demand's error; return it, and the inner solves' part, over the allowance."""
         demand, bound = source(), self.space.bound
         at_ritz, weights = demand.functions(self.values), demand.weight(self.values)
-        norm = max(size(at_ritz * weights * self.shares), TINY)
+        norm = max(size(at_ritz * weights * self.amplitudes), TINY)
         self.errors[source] = 0.0
         if self.space.is_invariant:
             return 0.0, 0.0
+        # No space gets below the rounding of the functions' largest values.
         floor = 10 * EPS * weights.max() * size(np.abs(at_ritz).max(axis=1)) / norm
         allowed = max(self.tolerance, floor)
         values, on_grid = demand.functions(self._grid), demand.weight(self._grid)
-        coordinates = (at_ritz * self.shares) @ self._vectors.T
+        coordinates = (at_ritz * self.amplitudes) @ self._vectors.T
         with np.errstate(over="ignore"):
             bounds, windows = bound.bounds(values, coordinates, on_grid)
             error = self.errors[source] = min(size(bounds) / norm, 1e100)
@@ -121,8 +132,8 @@ class Modes:
         def gain(lam: Reals) -> Reals:
             return np.array([size(column) for column in weighted(lam).T])
 
-        at_ritz = weighted(self.values) * self.shares
-        slope = size(weighted(self.values * (1 + 1e-6)) * self.shares - at_ritz) / 1e-6
+        at_ritz = weighted(self.values) * self.amplitudes
+        slope = size(weighted(self.values * (1 + _STEP)) * self.amplitudes - at_ritz) / _STEP
         assert self._start is not None
         lam = np.append(self.values, self.space.unseen(self.values)[::10])
         noise = self._operator.rounding.load_noise(self._start + self.null_part / self._scale)
@@ -141,25 +152,24 @@ def refine(
     for modes in spaces:
         modes.tolerance = tolerance
 
-    goes_on = False
-
-    def assessed() -> Sequence[Modes]:
-        for modes in spaces:
-            modes.assess()
-        return spaces
-
-    def start() -> Sequence[Modes]:
-        # A call after the first means that inexact solves have spoilt the spaces.
-        nonlocal goes_on
-        if not goes_on:
-            for modes in spaces:
-                modes.restart()
-        goes_on = False
-        return assessed()
-
     for _ in range(_ROUNDS):
-        goes_on = all(modes.is_started for modes in spaces)
-        converged(operator, start, poles)
+        converged(operator, partial(next, _starts(spaces)), poles)
         # A space that stopped first was judged by what the other one was then.
-        if all(modes.error_ratio <= 1 for modes in assessed()):
+        if all(modes.error_ratio <= 1 for modes in _assessed(spaces)):
             return
+
+
+def _starts(spaces: Sequence[Modes]) -> Iterator[Sequence[Modes]]:
+    """Yield the spaces as they are, and then afresh each time that inexact solves spoil them."""
+    if all(modes.is_started for modes in spaces):
+        yield _assessed(spaces)
+    while True:
+        for modes in spaces:
+            modes.restart()
+        yield _assessed(spaces)
+
+
+def _assessed(spaces: Sequence[Modes]) -> Sequence[Modes]:
+    for modes in spaces:
+        modes.assess()
+    return spaces

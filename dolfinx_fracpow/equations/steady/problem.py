@@ -17,6 +17,7 @@ from dolfinx_fracpow.equations.equation import Equation, alive
 from dolfinx_fracpow.equations.residual import Jacobian
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.types import Constant, Form, Function
+from dolfinx_fracpow.fem.untaped.marking import mark_untaped
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .accuracy import Solution, solve_to_rtol
@@ -79,6 +80,7 @@ class FractionalProblem(Destroyable):
         self._prefix = petsc_options_prefix
         require_same(equation.comm, petsc_options=self._options, petsc_options_prefix=self._prefix)
         discretisation = equation.discretisation
+        self._F = F
         self._jacobian = Jacobian(discretisation, F, u, J)
         self._masks = component_masks(discretisation.V, discretisation.free)
         is_linear = self._jacobian.is_constant
@@ -154,7 +156,7 @@ class FractionalProblem(Destroyable):
         if error > assembled.settings.rtol and not solution.is_intended:
             message = self._shortfall(solution, assembled.settings.rtol)
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return u
+        return mark_untaped(_SOLVE, [equation.discretisation], [self._F], u, are_new=False)
 
     def _solution(self, equation: Equation) -> Solution:
         guess, scheme = equation.coefficients(), equation.engine.scheme or Minimax()
