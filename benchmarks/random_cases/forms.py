@@ -30,23 +30,29 @@ ELEMENTS = [
     ("triangle", "DG", 1),
     ("interval", "DG", 2),
 ]
-_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
-def _unit_mesh(comm: MPI.Comm, cell: str, n: int) -> mesh.Mesh:
+def unit_mesh(comm: MPI.Comm, cell: str, n: int) -> mesh.Mesh:
+    """Return the unit interval, square or cube, with about n cells along each side."""
     if cell == "interval":
         return mesh.create_unit_interval(comm, n)
     kind = getattr(mesh.CellType, cell)
-    if _DIMENSIONS[cell] == 2:
+    if DIMENSIONS[cell] == 2:
         return mesh.create_unit_square(comm, n, n, kind)
     return mesh.create_unit_cube(comm, n, n, max(n - 1, 1), kind)
 
 
-def _move_nodes(rng: np.random.Generator, domain: mesh.Mesh, n: int) -> str:
+def move_nodes(
+    rng: np.random.Generator, domain: mesh.Mesh, n: int, may_distort: bool = True
+) -> str:
     """Distort, grade and scale a mesh, by functions of the position that all ranks share."""
     dimension = domain.topology.dim
     x = domain.geometry.x[:, :dimension]
-    distortion, grading = pick(rng, 0, 0.15), pick(rng, "no", "no", "power", "geometric")
+    distortion, grading = (
+        may_distort * pick(rng, 0, 0.15),
+        pick(rng, "no", "no", "power", "geometric"),
+    )
     waves = rng.uniform(20, 90, (dimension, dimension))
     x += distortion / n * np.sin(x @ waves) * (np.abs(x - 0.5) < 0.5 - 1e-9)
     strength, axes = rng.uniform(0.2, 1), slice(pick(rng, 1, dimension))
@@ -59,7 +65,8 @@ def _move_nodes(rng: np.random.Generator, domain: mesh.Mesh, n: int) -> str:
     return f"{grading} grading, distortion {distortion}"
 
 
-def _form(V: fem.FunctionSpace, kind: str, a: fem.Function, q: fem.Function) -> ufl.Form:
+def diffusion_form(V: fem.FunctionSpace, kind: str, a: fem.Function, q: fem.Function) -> ufl.Form:
+    """Return ∫ a ∇w·∇φ + q w φ; with symmetric gradients for vectors, and penalties for DG."""
     w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
     dw, dphi = ufl.grad(w), ufl.grad(phi)
     if kind == "vector":
@@ -84,7 +91,7 @@ def _dense(comm: MPI.Comm, form: ufl.Form) -> Array:
     return np.vstack(comm.allgather(rows.toarray().real))
 
 
-def _null_space(K: Array, kind: str, points: Array, free: Array) -> Array:
+def null_space(K: Array, kind: str, points: Array, free: Array) -> Array:
     """Return the rigid motions, or the constants on each part, that no condition holds."""
     if kind == "vector":
         turn = points[:, 1::-1] * [-1, 1]
@@ -100,10 +107,10 @@ def finite_elements(
 ) -> SymmetricProblem:
     """Draw a mesh, a space, coefficients, conditions and an inner product."""
     cell, kind, degree = element or pick(rng, *ELEMENTS)
-    dimension = _DIMENSIONS[cell]
+    dimension = DIMENSIONS[cell]
     nodes = draw_size(rng) / {"scalar": 1, "vector": 2, "DG": 1.5 * dimension**2}[kind]
     n = max(round((nodes ** (1 / dimension) - 1) / degree), 2 if dimension > 1 else 4)
-    domain = _unit_mesh(comm, cell, n)
+    domain = unit_mesh(comm, cell, n)
     family = ("DG" if kind == "DG" else "Lagrange", degree)
     V = fem.functionspace(domain, (*family, (2,)) if kind == "vector" else family)
     a, q, zero, weight = (fem.Function(Q) for Q in [fem.functionspace(domain, ("DG", 0))] * 4)
@@ -124,15 +131,15 @@ def finite_elements(
     boundary = "Neumann" if kind == "DG" else pick(rng, *sides)
     facets = mesh.locate_entities_boundary(domain, dimension - 1, lambda x: x[0] < sides[boundary])
     bc = fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dimension - 1, facets))
-    shape = _move_nodes(rng, domain, n)
+    shape = move_nodes(rng, domain, n)
     length = comm.allreduce(domain.geometry.x.max(initial=0), MPI.MAX)
     q.x.array[:] = reaction = pick(rng, 0, 0, 10 ** rng.uniform(-3, 3) / length**2)
 
     product = pick(rng, "plain", "plain", "weighted", "lumped" if degree == 1 else "plain")
-    form = _form(V, kind, a, q)
+    form = diffusion_form(V, kind, a, q)
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     if product == "weighted":
-        mass = _form(V, kind, zero, weight)
+        mass = diffusion_form(V, kind, zero, weight)
     K, M = _dense(comm, form), _dense(comm, mass)
     if product == "lumped":
         M = np.diag(M.sum(axis=1))
@@ -142,7 +149,7 @@ def finite_elements(
     is_free = ~np.isin(np.arange(end - start), bc.dof_indices()[0])
     free = np.concatenate(comm.allgather(is_free))
     points = np.vstack(comm.allgather(V.tabulate_dof_coordinates()[: index_map.size_local]))
-    null = np.empty((0, free.sum())) if reaction else _null_space(K, kind, points, free)
+    null = np.empty((0, free.sum())) if reaction else null_space(K, kind, points, free)
 
     def to_function(x: Array) -> fem.Function:
         whole, f = np.zeros(len(free)), fem.Function(V)

@@ -1,0 +1,1 @@
+"""Random problems for `gradient` and the tape, with derivatives from dense eigenpairs."""
