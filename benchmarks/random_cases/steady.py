@@ -27,7 +27,10 @@ def _scale(rng: np.random.Generator) -> float:
 
 
 class SteadyProblem:
-    """F = (c R u + β ∂u/∂x + γ u³ − f, v) + d (∇u, ∇v) + r ⟨u, v⟩, with random coefficients."""
+    """F = (c R u + γ u³ − f, v) + β ((u_x, v) − (u, v_x)) + d (∇u, ∇v) + r ⟨u, v⟩.
+
+    The coefficients are random. The advection is skew, so that F is monotone where c > 0.
+    """
 
     def __init__(
         self, rng: np.random.Generator, comm: MPI.Comm, space: Space | None = None
@@ -42,6 +45,7 @@ class SteadyProblem:
             for x in (self._u, self._f, ufl.TestFunction(S.V))
         )
         density = ufl.inner(self._c * self._R * u + self._wind * u.dx(0) - f, v)
+        density -= self._wind * ufl.inner(u, v.dx(0))
         density += self._diffusion * ufl.inner(ufl.grad(u), ufl.grad(v))
         self._linear = density * ufl.dx + self._robin * ufl.inner(u, v) * ufl.ds
         cubes = ufl.as_vector([self._cubes[k] * u[k] ** 3 for k in range(S.count)])

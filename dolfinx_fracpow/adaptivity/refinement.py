@@ -1,4 +1,4 @@
-"""Local refinement that keeps the ranks balanced, and that tags follow."""
+"""Local refinement of simplices, with a new partition at each step, and with the tags."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,10 +13,9 @@ from dolfinx_fracpow.core.linalg.parallel import Array, largest
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem import checks
 
-__all__ = ["Mesh", "MeshTags"]
-
+# The indicators are tilted by this fraction across the domain.
 _TILT = 0.2
-# Against the size of the coordinates; a narrower cell's shape would be lost in round-off.
+# No cell below this fraction of the largest coordinate is refined: round-off would distort it.
 _LEAST_WIDTH = 1e-9
 
 
@@ -64,7 +63,10 @@ def count_dofs(a: Any, domain: Mesh) -> int:
 
 
 def tilt(domain: Mesh) -> Array:
-    """Return a factor near 1 for each own cell, which breaks ties alike on any partition."""
+    """Return a factor near 1 for each own cell, which rises along a direction of no symmetry.
+
+    On a symmetric mesh many indicators are equal. This breaks such ties alike on any partition.
+    """
     dim = domain.topology.dim
     cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
     domain.topology.create_connectivity(dim, dim)
@@ -76,7 +78,7 @@ def tilt(domain: Mesh) -> Array:
 def refined(
     domain: Mesh, times: Array, tags: Sequence[MeshTags]
 ) -> tuple[Mesh, tuple[MeshTags, ...]]:
-    """Return the mesh with each own cell's edges halved so many times, and its tags."""
+    """Return the mesh with the edges of own cell i halved ``times[i]`` times, and its tags."""
     dim = domain.topology.dim
     least_width = _LEAST_WIDTH * largest(domain.comm, np.abs(domain.geometry.x))
     cells = np.flatnonzero(times).astype(np.int32)
@@ -112,7 +114,7 @@ def _partitioner(comm: MPI.Comm) -> Any:
 
 
 def _entities_of_cells(domain: Mesh, dim: int) -> Array:
-    """Return a row for each cell: its facets, or the cell itself."""
+    """Return a row for each cell, with its entities of a dimension: its facets, or itself."""
     topology = domain.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -143,7 +145,7 @@ def _inherited(tags: MeshTags, domain: Mesh, finer: Mesh, parents: Array, sides:
 
 
 def _fetch(comm: MPI.Comm, rows: Array, wanted: Array) -> Array:
-    """Return the wanted rows of the table that the ranks' rows make in turn."""
+    """Return the rows with the global indices ``wanted``, where each rank holds some ``rows``."""
     starts = np.cumsum([0, *comm.allgather(len(rows))])
     order = np.argsort(wanted)
     requests = comm.alltoall(np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1])))

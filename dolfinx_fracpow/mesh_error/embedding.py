@@ -1,4 +1,4 @@
-"""A Lagrange space inside one of higher degree on the same mesh."""
+"""The inclusion of a Lagrange space V in the space W of higher degree on the same mesh."""
 
 from typing import Any
 
@@ -21,7 +21,10 @@ def _is_lagrange(element: Any) -> bool:
 
 
 def summed(V: fem.FunctionSpace, dofs: Array, values: Array) -> Array:
-    """Add up rows of values at their nodes, over all ranks. The result has current ghosts."""
+    """Return, for each node of V, the sum over all ranks of the rows of ``values`` at that node.
+
+    ``dofs`` gives the node of each row. The result has current ghosts.
+    """
     width = values.shape[-1]
     vector = la.vector(V.dofmap.index_map, width, values.dtype)
     sums = vector.array.reshape(-1, width)
@@ -40,7 +43,11 @@ class Embedding:
     misses much the same small share for every degree.
 
     Attributes:
-        local: The value of each of V's basis functions on a cell at each of W's nodes there.
+        V: The user's space.
+        W: The richer space.
+        extra_degree: The degree of W less that of V.
+        width: The components at each node.
+        local: The matrix φ_j(x_i) on one cell, for V's basis functions and W's nodes.
         cells: The number of cells that this rank owns.
     """
 
@@ -51,7 +58,7 @@ class Embedding:
                 f"The error cannot be estimated for the element {element}; use a scalar or vector "
                 "space of continuous Lagrange elements."
             )
-        # In 3D the matrices grow like the sixth power of the degree.
+        # The matrices grow like the fourth power of the degree in 2D, and the sixth in 3D.
         self.extra_degree = min(element.degree, 2 if mesh.topology.dim == 3 else 3)
         richer = basix.ufl.element(
             "Lagrange",
@@ -72,7 +79,7 @@ class Embedding:
         local = element.basix_element.tabulate(0, richer.basix_element.points)[0, :, :, 0]
         self.local = np.where(np.abs(local) > 1e-12, local, 0.0)
 
-        # Any cell that holds a node gives its row, as the functions are continuous.
+        # The rows of the inclusion. Any cell at a node gives its row, as V is continuous.
         nodes, dofs = self.W.dofmap.index_map, self.W.dofmap.list
         places = np.empty(nodes.size_local + nodes.num_ghosts, np.int64)
         places[dofs.ravel()] = np.arange(dofs.size)
@@ -93,7 +100,7 @@ class Embedding:
         return target
 
     def restrict(self, load: Array) -> Array:
-        """Return an assembled load of W as one of V. The next call overwrites it."""
+        """Apply the inclusion's transpose to an assembled load. The next call overwrites it."""
         owned = load.reshape(-1, self.width)[: self._transpose.shape[1]]
         self._load.array[:] = (self._transpose @ owned).ravel()
         self._load.scatter_reverse(la.InsertMode.add)

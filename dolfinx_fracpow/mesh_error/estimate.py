@@ -1,27 +1,35 @@
-"""The error against the continuous problem."""
+"""The estimate of the error against the continuous problem."""
 
 import math
+import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.accuracy.load_parts import outside_null_space
 from dolfinx_fracpow.core.assembled import AssembledProblem
-from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere, inner, total
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere, inner, total
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
-from dolfinx_fracpow.errors import ArgumentError, OperatorError
+from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, OperatorError
 from dolfinx_fracpow.fem.types import Function, RightHandSide
 
 from .enrichment import Enrichment, check_estimable
 from .two_level import UNFIT_FORM, TwoLevels
 
-# The richer space sees all of a smooth error, and 0.8 of that of a layer or a re-entrant corner.
-_UNSEEN = 1.1
-# The share of the mesh's error to which the solution on the user's space is computed again.
-_ALGEBRAIC_SHARE = 0.01
+# ‖u − u_W‖ is all of a smooth error, and about 0.8 of that of a boundary layer or a re-entrant
+# corner. This factor centres the range.
+_SATURATION_FACTOR = 1.1
+# The solution on the user's space is computed again, to this fraction of the mesh's error.
+_ALGEBRAIC_FRACTION = 0.01
 _TIGHTEST_RTOL = 1e-11
+UNFITTED_JUMP = (
+    "A conditional in the form or in mass switches inside cells. The solution may have a kink "
+    "there that no higher degree resolves, so the estimate of the error can be far too low. Fit "
+    "the mesh to the interface."
+)
 
 
 @dataclass(frozen=True)
@@ -30,39 +38,62 @@ class MeshError:
 
     Attributes:
         relative: The L² norm of the error over that of the true solution.
-        cells: A DG0 function that holds the squared L² norm of the error on each cell.
+        cells: A DG0 ``Function`` that holds the squared L² norm of the error on each cell.
     """
 
     relative: float
     cells: Function
 
+    def __repr__(self) -> str:
+        count = self.cells.function_space.dofmap.index_map.size_global
+        return f"<MeshError, relative={self.relative:.2e}, on {count:,} cells>"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A ``MeshError``, with what refinement needs besides.
+
+    Attributes:
+        error: The error, and where it lies.
+        indicators: How much of the squared error each of this rank's own cells causes. That is not
+            where the error lies: a corner spreads its error over the whole mesh.
+        has_unfitted_jump: Whether a coefficient jumps inside cells.
+    """
+
+    error: MeshError
+    indicators: Array
+    has_unfitted_jump: bool
+
 
 def estimate_error(
     assembled: AssembledProblem, alpha: float, f: RightHandSide, u: Function
 ) -> MeshError:
-    """Estimate the error of any u, the part that comes from the solver's tolerance included."""
-    return error_and_origins(assembled, alpha, f, u, trusts_u=False)[0]
+    """Return the error of any u, with the part that comes from the solver's tolerance."""
+    result = estimate(assembled, alpha, f, u, trusts_u=False)
+    if result.has_unfitted_jump:
+        warnings.warn(UNFITTED_JUMP, AccuracyWarning, stacklevel=3)
+    return result.error
 
 
-def error_and_origins(
-    assembled: AssembledProblem, alpha: float, f: RightHandSide, u: Function, trusts_u: bool
-) -> tuple[MeshError, Array]:
-    """Return the error, and how much of its square each of this rank's own cells causes.
+def estimate(
+    assembled: AssembledProblem, alpha: float, f: RightHandSide, u: Function, *, trusts_u: bool
+) -> Estimate:
+    """Estimate the error of u as e = (u_V − u) + 1.1 (u_W − u_V).
 
-    The two differ: a corner spreads its error over the whole mesh. With ``trusts_u``, u is taken
-    for the exact solution on its space.
+    Here u_V and u_W are the exact solutions on the user's space and on the richer one. With
+    ``trusts_u``, u is taken for u_V, which saves a solve.
     """
     operator = assembled.operator
-    problem = check_estimable(assembled.discretisation, f, u)
+    discretisation = check_estimable(assembled.discretisation, f, u)
     assembled.require_symmetric("The estimate of the error")
     if alpha < 0:
         raise ArgumentError(
             f"alpha is {alpha:g}, but the error can be estimated only for alpha ≥ 0: a positive "
             "power of A need not take f to a function in L²."
         )
-    load = _effective(operator.pencil, problem.load(operator.pencil, f))
-    boundary_load = problem.boundary_load()
-    enrichment = Enrichment(problem)
+    load = _projected(operator.pencil, discretisation.load(operator.pencil, f))
+    boundary_load = discretisation.boundary_load()
+    enrichment = Enrichment(discretisation)
     with ExitStack() as stack:
         # The solves made here belong in no later call's record.
         stack.callback(operator.take_work)
@@ -73,7 +104,7 @@ def error_and_origins(
         except OperatorError as failure:
             raise OperatorError(UNFIT_FORM) from failure
         stack.callback(rich.destroy)
-        rich_load = _effective(rich, enrichment.load(rich, f))
+        rich_load = _projected(rich, enrichment.load(rich, f))
 
         levels = TwoLevels(operator, rich, enrichment)
         stack.callback(levels.destroy)
@@ -83,35 +114,41 @@ def error_and_origins(
         if boundary_load is not None and rich_boundary_load is not None:
             terms.append(levels.solve(0.0, boundary_load, rich_boundary_load, True))
             lifting = terms[-1].solution
-        difference = _UNSEEN * np.sum([term.difference for term in terms], axis=0)
+        difference = _SATURATION_FACTOR * np.sum([term.difference for term in terms], axis=0)
+        # ‖Σ d_j‖² = Σ (d_j, Σ d), and each term's part is laid where its residual is.
         weighted = rich.M @ difference
-        shares = np.abs([inner(rich.comm, term.difference, weighted) for term in terms])
-        origins = enrichment.by_cell(shares @ np.array([term.indicators for term in terms]))
+        parts = np.abs([inner(rich.comm, term.difference, weighted) for term in terms])
+        indicators = enrichment.by_cell(parts @ np.array([term.indicators for term in terms]))
         solution = None
         if not trusts_u:
-            allowed = _ALGEBRAIC_SHARE * float(rich.norm(difference))
+            allowed = _ALGEBRAIC_FRACTION * float(rich.norm(difference))
             solution = lifting + _solve_again(operator, alpha, load, allowed, size)
-        cells, square = enrichment.squares(u, solution, difference)
-    error = float(total(problem.comm, cells.x.array[: len(origins)].real.sum()))
-    relative = math.sqrt(error / square) if square > 0 else math.inf if error else 0.0
-    return MeshError(relative, cells), origins
+        cells, squared_norm = enrichment.squared_norms(u, solution, difference)
+    squared_error = float(total(rich.comm, cells.x.array[: len(indicators)].real.sum()))
+    relative = math.inf if squared_error else 0.0
+    if squared_norm > 0:
+        relative = math.sqrt(squared_error / squared_norm)
+    return Estimate(MeshError(relative, cells), indicators, enrichment.has_unfitted_jump())
 
 
-def _effective(pencil: Pencil, load: Array) -> Array:
+def _projected(pencil: Pencil, load: Array) -> Array:
     """Return a load less its part in the null space, or zero if that leaves only round-off."""
     if not everywhere(pencil.comm, np.isfinite(load)):
         raise ArgumentError("The right-hand side holds NaN or inf; pass finite data.")
-    rest = pencil.project_load(pencil.project_load(load))
-    return rest if pencil.load_size(rest) > 50 * EPS * pencil.load_size(load) else 0 * rest
+    (rest,), (remains,) = outside_null_space(pencil, load[None])
+    return np.asarray(remains * rest)
 
 
 def _solve_again(
     operator: Operator, alpha: float, load: Array, allowed: float, size: float
 ) -> Array:
-    """Return A^-α M⁻¹b, of about the norm ``size``, whatever the user's scheme and rtol are."""
+    """Return A^-α M⁻¹b to the absolute error ``allowed``, whatever the user's scheme and rtol.
+
+    ``size`` is the rough norm of the result.
+    """
     if size == 0:
         return np.zeros_like(load)
     pencil = operator.pencil
     start = pencil.project(operator.mass.solve(load[None]))
-    rtol = min(max(allowed / size, _TIGHTEST_RTOL), _ALGEBRAIC_SHARE)
+    rtol = min(max(allowed / size, _TIGHTEST_RTOL), _ALGEBRAIC_FRACTION)
     return np.asarray(apply_krylov(operator, [lambda lam: lam**-alpha], start, rtol)[0].vectors[0])

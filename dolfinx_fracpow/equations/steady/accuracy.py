@@ -119,21 +119,30 @@ def _round_off(system: System) -> float:
     return power_round_off(system.operator.rounding, max(system.alpha, 1))
 
 
-def _rounding_loads(system: System, point: Point) -> list[Array]:
-    """Return two samples of the error in G(x) from rounding its terms: coherent, and random."""
+def _rounding_loads(system: System, term: FractionalTerm, point: Point) -> list[Array]:
+    """Return samples of the error in G(x): from rounding its terms, and from rounding x − ℓ."""
     sizes = EPS * system.term_sizes(point).astype(point.F.dtype)
-    return [_COHERENT_ROUNDING * sizes, _RANDOM_ROUNDING * system.with_random_signs(sizes)]
+    entries = EPS * (np.abs(point.x) + np.abs(term.lifting))
+    return [
+        _COHERENT_ROUNDING * sizes,
+        _RANDOM_ROUNDING * system.with_random_signs(sizes),
+        _RANDOM_ROUNDING * term.product(system.with_random_signs(entries)),
+    ]
 
 
 def _bound(system: System, term: FractionalTerm, point: Point, solver: Gmres) -> Array:
     """Bound the norm of each component's error by way of ‖J⁻¹P‖."""
     pencil, norms, weights = system.pencil, system.components.norms, solver.weights
-    # A may carry the error of the rational function from any component into any other.
+    # What P⁻¹ can make of a relative error of 1 in the fractional term g. That error need not lie
+    # where g does, nor in the same component, so it may meet the least eigenvalue.
     x_size = size_of(pencil, point.x)
-    reach = max(size_of(pencil, system.precondition(point.fractional)), x_size)
+    reach = max(x_size, _BOUND_SAFETY * size_of(pencil, system.precondition(point.fractional)))
+    if g_size := size_of(pencil, point.fractional, is_load=True):
+        least_eigenvalue = system.weight * system.operator.spectrum.lowest**system.alpha
+        reach = max(reach, g_size / least_eigenvalue)
     backward_error = float(relative(np.array(point.backward_error), np.array(x_size)))
-    of_term = (_BOUND_SAFETY * term.error + _round_off(system) + backward_error) * reach
-    loads = [point.residual, *_rounding_loads(system, point)]
+    of_term = (term.error + _round_off(system) + backward_error) * reach
+    loads = [point.residual, *_rounding_loads(system, term, point)]
     preconditioned = of_term + np.sum([norms(system.precondition(b)) for b in loads], axis=0)
     return np.asarray(solver.inverse_norm() * size(weights * preconditioned) / weights)
 
@@ -146,6 +155,6 @@ def _measure(system: System, closer: FractionalTerm, point: Point, solver: Gmres
         _MEASUREMENT_SAFETY * point.residual,
         unseen * point.fractional,
         _round_off(system) * closer.product(closer.lifting.astype(point.x.dtype)),
-        *_rounding_loads(system, point),
+        *_rounding_loads(system, closer, point),
     ]
     return np.asarray(np.sum([solver.solution_norms(load) for load in loads], axis=0))
