@@ -13,6 +13,8 @@ from matplotlib.image import imread
 def rows(output, start):
     """The numbers that follow `start` on each line that begins with it."""
     tails = re.findall(rf"^(?:{start})\s(.*)", output, re.MULTILINE)
+    # Else np.all of any comparison would hold.
+    assert tails, f"No line starts with {start!r} in:\n{output}"
     return np.array([re.findall(r"-?\d[\d.e+-]*", tail) for tail in tails], float)
 
 
@@ -44,4 +46,5 @@ def read_xdmf(path):
 
 
 def assert_is_a_picture(path):
-    assert len(np.unique(imread(path)[..., 0])) > 50
+    """Axes and their labels are grey, so colour shows that data were drawn."""
+    assert np.count_nonzero(np.ptp(imread(path)[..., :3], axis=-1) > 0.2) > 300

@@ -179,7 +179,7 @@ def test_dirichlet_values_set_the_mean():
     ids=str,
 )
 def test_bad_arguments(keywords):
-    with pytest.raises(ArgumentError):
+    with pytest.raises(ArgumentError, match=rf"^{next(iter(keywords))}\b"):
         MaternField(**({"V": square_space(3), "nu": 1, "length_scale": 1} | keywords))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from support import output as pictures
 from support import petsc_options
+from support.output import new_figure, save
 
 import numpy as np
 import pytest
@@ -22,6 +23,17 @@ DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py"))
 def test_help_and_an_unknown_flag(name, demo):
     assert "usage:" in demo(name, "--help")
     assert "--colour" in demo(name, "--colour", fails=True)
+
+
+@pytest.mark.serial
+def test_empty_axes_are_no_picture(tmp_path):
+    figure, (ax,) = new_figure(1, 1, 4.0, 3.0)
+    save(figure, tmp_path / "empty.png")
+    with pytest.raises(AssertionError):
+        assert_is_a_picture(tmp_path / "empty.png")
+    ax.plot([0, 1])
+    save(figure, tmp_path / "line.png")
+    assert_is_a_picture(tmp_path / "line.png")
 
 
 @pytest.mark.parametrize("scheme", ["grm", "minimax", "um"])

@@ -119,7 +119,7 @@ def test_a_delta_a_hair_above_the_least_eigenvalue():
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize("keywords", [{"alpha": np.nan}, {"alpha": 0.3}, {"rtol": 1e-3}], ids=str)
 def test_an_argument_that_differs_on_one_rank(keywords):
-    with pytest.raises(ArgumentError):
+    with pytest.raises(ArgumentError, match=f"^{next(iter(keywords))} is"):
         standard_solver(**(keywords if LAST_RANK else {}))
 
 

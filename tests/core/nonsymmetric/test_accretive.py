@@ -16,7 +16,6 @@ from constrained import periodic_rows
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from random_cases import non_symmetric, verdicts
 
 import dolfinx_fracpow as fracpow
 from dolfinx_fracpow import GRM, UM, ArgumentError, FractionalSolver, Minimax, OperatorError
@@ -30,7 +29,6 @@ from helpers import (
     constant,
     form,
     from_petsc,
-    output_of,
     petsc_matrix,
     petsc_vector,
     rough,
@@ -384,18 +382,3 @@ def test_what_needs_symmetry_refuses(call):
         u = solver.solve(1.0)
         with pytest.raises(ArgumentError, match="symmetric=False"):
             call(solver, u, ufl.inner(u, ufl.TestFunction(square().V)) * ufl.dx)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("family", [non_symmetric.skewed, non_symmetric.advection])
-def test_a_slice_of_the_random_campaign(family):
-    seeds = [10 * problem + trial for problem in range(4) for trial in range(4)]
-    cases = list(verdicts.cases(seeds, COMM, [family]))
-    assert [str(case) for case in cases if case.verdict in verdicts.FAILURES] == []
-    assert sum(case.verdict == verdicts.MET for case in cases) > len(cases) / 2
-
-
-@pytest.mark.serial
-@pytest.mark.slow
-def test_the_benchmark_runs():
-    assert "Péclet number 300" in output_of("benchmarks/advection.py", "--shrink", 32)

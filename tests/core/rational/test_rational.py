@@ -66,6 +66,14 @@ def test_grm_takes_few_solves(kappa, most):
     assert approximate_power(GRM(), 0.5, 1, kappa, 1e-8).function.solves <= most
 
 
+@pytest.mark.parametrize("scheme", [GRM(), UM(m=None), Minimax()], ids=repr)
+def test_the_repr_of_a_resolved_scheme_can_be_pasted_into_a_program(scheme):
+    resolved = approximate_power(scheme, 0.5, np.float64(1), np.float64(100), 1e-5).scheme
+    assert "None" not in repr(resolved)
+    for each in (scheme, resolved):
+        assert eval(repr(each), {"GRM": GRM, "UM": UM, "Minimax": Minimax}) == each
+
+
 def test_um_takes_the_fewest_steps():
     N = approximate_power(UM(), 0.5, 1, 100, 1e-5).scheme.N
     assert approximate_power(UM(N=N - 1), 0.5, 1, 100, 1e-5).error > 1e-5

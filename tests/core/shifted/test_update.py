@@ -41,7 +41,7 @@ def test_updates_reuse_the_pattern_and_the_analysis(strategy, monkeypatch):
             counts.append((len(patterns), analyses.getPerfInfo()["count"]))
     assert counts[0][0] == counts[-1][0] == 2
     # Complex MUMPS reports no inertia, so each update tests definiteness with factors of its own.
-    assert counts[1][1] == counts[-1][1] or IS_COMPLEX
+    assert 0 < counts[1][1] == counts[-1][1] or IS_COMPLEX
 
 
 def test_matrices_whose_pattern_changes():

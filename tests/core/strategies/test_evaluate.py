@@ -87,7 +87,7 @@ def test_the_null_space_takes_g_of_zero_if_that_is_finite():
 
 def test_a_result_lost_in_round_off_is_reported():
     p = standard()
-    with standard_solver() as solver, pytest.warns(AccuracyWarning):
+    with standard_solver() as solver, pytest.warns(AccuracyWarning, match="Round-off"):
         solver.evaluate(lambda lam: np.exp(-lam), p.dense.as_function(p.dense.modes[:, 3]))
 
 
@@ -106,7 +106,10 @@ def test_bad_functions():
 
 def test_a_jump_in_g_does_not_converge(monkeypatch):
     monkeypatch.setattr(iteration, "MAX_DIMENSION", 40)
-    with standard_solver() as solver, pytest.raises(SolveError, match="did not converge"):
+    with (
+        standard_solver() as solver,
+        pytest.raises(SolveError, match=r"jump.* near λ = 1(499|500)"),
+    ):
         solver.evaluate(lambda lam: lam < 1500, standard().f)
 
 
