@@ -29,7 +29,11 @@ _passed: set[str] = set()
 
 
 def _check_on_this_rank(form: ufl.Form) -> None:
-    """Raise UFL's errors that are no ``Exception``: DOLFINx would leave the other ranks waiting."""
+    """Raise those of UFL's errors that do not derive from ``Exception``.
+
+    DOLFINx compiles on rank 0 and passes on only an ``Exception``, so these would leave the other
+    ranks waiting. Any other error is left for it to report.
+    """
     with suppress(Exception):
         if (signature := form.signature()) not in _passed:
             compute_form_data(form, complex_mode=np.iscomplexobj(PETSc.ScalarType(0)))
@@ -38,7 +42,12 @@ def _check_on_this_rank(form: ufl.Form) -> None:
 
 @dataclass(frozen=True)
 class SeamedForm:
-    """A form on a mesh that lacks ghosts. DOLFINx would miss its seams, and so cannot take it."""
+    """A form with a ``dS`` integral, on a mesh without ghost cells.
+
+    Attributes:
+        within_ranks: The form without the *seams*, which are the facets between two ranks.
+        seams: Assembles the integrals over those, which DOLFINx would leave out.
+    """
 
     within_ranks: fem.Form
     seams: Seams
@@ -87,6 +96,7 @@ class Compiler:
 
     @contextmanager
     def _explained(self, form: ufl.Form, name: str) -> Iterator[None]:
+        """Turn an error of UFL or of the compiler into an ``ArgumentError`` with a remedy."""
         try:
             yield
         except FracpowError:

@@ -1,4 +1,8 @@
-"""Traces of functions from a mesh, for a right-hand side on a submesh of its facets or edges."""
+"""Traces of functions from a mesh, for a right-hand side on a submesh of its facets or edges.
+
+DOLFINx cannot integrate a function over a mesh of lower dimension than its own. So each such
+function in f is replaced by a copy on the submesh, whose values are refreshed before each assembly.
+"""
 
 from typing import Any, TypeAlias
 
@@ -111,7 +115,10 @@ def bulk_domains(f: Any, mesh: Mesh) -> list[ufl.Mesh]:
 
 
 def with_traces(f: Any, mesh: Mesh) -> tuple[Any, list[Copy]]:
-    """Return an expression or a form with the traces in place of what it has from a parent mesh."""
+    """Return f with its parent mesh's functions and constants replaced by copies, and the copies.
+
+    f is an expression or a form. Call ``refresh`` on each copy before assembling it.
+    """
     parents = bulk_domains(f, mesh)
     for derivative in extract_type(f, Derivative):
         if any(domain in parents for domain in extract_domains(derivative)):

@@ -10,8 +10,8 @@ from dolfinx_fracpow.core.rational.function import Reals
 
 from .pencil import Skew
 
-# Of a scheme's usual share. Its bound on the field of values is spent whatever the load, so a
-# Krylov space cannot win back what the scheme does not use.
+# Of the error that a scheme is usually allowed. Its bound on the field of values is spent whatever
+# the load, so a Krylov space cannot win back what the scheme does not use.
 SCHEME = 0.4
 # The least error that can be verified there, round-off and Crouzeix's constant included.
 SCHEME_FLOOR = 5e-14
@@ -27,13 +27,13 @@ def for_scheme(usual: float, round_off: float) -> float:
 
 
 def krylov_residual(kappa: float) -> float:
-    """Return the share of (error allowed / error so far) for the residual of a Krylov step."""
+    """Return the relative residual of a Krylov step, over (error allowed / error so far)."""
     # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
     return min(budget.KRYLOV_RESIDUAL / 2, 0.5 / math.sqrt(kappa))
 
 
 def skew_amplification(skew: Skew) -> float:
-    """Return what rounding the entries of K does, over what rounding its Hermitian part does."""
+    """Return 1 + |S|/|H|: the effect of rounding K = H + S, over that of rounding H alone."""
     return 1 + skew.over_stiffness
 
 

@@ -22,7 +22,12 @@ _CANCELLED = 16 * EPS
 
 @dataclass(frozen=True)
 class Skew:
-    """Bounds of |xᴴSy| for unit vectors in the norms of the diagonals of H and of M."""
+    """The size of the skew-Hermitian part S.
+
+    Attributes:
+        over_stiffness: A bound of ‖D^-½ S D^-½‖, where D is the diagonal of H.
+        over_mass: The same for the diagonal of M.
+    """
 
     over_stiffness: float
     over_mass: float
@@ -38,7 +43,7 @@ def _plus_adjoint(K: PETSc.Mat, adjoint: PETSc.Mat, sign: int) -> tuple[Array, A
 
 
 class AccretivePencil(Pencil):
-    """K = H + S, with H Hermitian and S skew-Hermitian. M is real and symmetric, as ever."""
+    """K = H + S, with H Hermitian and S skew-Hermitian. M is real and symmetric."""
 
     is_symmetric = False
     _hermitian_part: Pencil | None = None

@@ -17,13 +17,14 @@ from scipy.optimize import nnls
 from dolfinx_fracpow.errors import ArgumentError
 
 from . import minimax
-from .approximation import Approximation, approximate_power
+from .approximation import Approximation, approximate_power, split_exponent
 from .function import GRID_SAFETY, RationalFunction, Reals, log_grid
 from .schemes import MAX_POLES, Minimax, Scheme
 
 _CROUZEIX = 1 + math.sqrt(2)
-_TIGHTEST = 1e-14
-_TIGHTENINGS = 6
+# A scheme is chosen for the real axis, with a tolerance that is tightened until it holds on the
+# boundary too: the least tolerance, the most attempts, and the part of rtol that each aims at.
+_TIGHTEST, _TIGHTENINGS, _AIM = 1e-14, 6, 0.7
 _POINTS_PER_E_FOLD = 24
 # Shifts this dense in ln σ stand in for any between them, to round-off.
 _BIN, _SHIFTS_PER_BIN = 0.2, 5
@@ -53,6 +54,7 @@ class Rectangle:
 
 
 def _error(function: RationalFunction, points: NDArray[Any], target: NDArray[Any]) -> float:
+    """Return (1 + √2) max |function/target − 1| over the points of a boundary."""
     return _CROUZEIX * GRID_SAFETY * float(np.max(np.abs(function(points) / target - 1)))
 
 
@@ -73,7 +75,7 @@ def _fit(
 
 
 def approximate_on(field: Rectangle, scheme: Scheme, alpha: float, rtol: float) -> Approximation:
-    """Approximate z^-α so that the operator's relative error is within ``rtol``."""
+    """Like ``approximate_power``, for any operator whose field of values is in the rectangle."""
     points, on_axis = field.boundary(), rtol / _CROUZEIX
     for _ in range(_TIGHTENINGS):
         on_axis = max(on_axis, _TIGHTEST)
@@ -84,7 +86,7 @@ def approximate_on(field: Rectangle, scheme: Scheme, alpha: float, rtol: float) 
         # A scheme that misses the tolerance on the axis has no parameter left to choose.
         if error <= rtol or result.error > on_axis or on_axis == _TIGHTEST:
             break
-        on_axis = 0.7 * result.error * rtol / error
+        on_axis = _AIM * result.error * rtol / error
     return replace(result, error=error)
 
 
@@ -92,8 +94,7 @@ def _refitted(
     field: Rectangle, scheme: Minimax, alpha: float, rtol: float, count: int
 ) -> Approximation:
     """Fit the weights on the boundary. That may take twice the shifts of the real interval."""
-    points, whole = field.boundary(), math.floor(alpha)
-    fraction = min(alpha - whole, 1 - 1e-16)
+    points, (whole, fraction) = field.boundary(), split_exponent(alpha)
     target = points**-fraction
     while count <= MAX_POLES:
         shifts = minimax.with_poles(fraction, field.lower, field.reach, count).shifts[0]
@@ -101,6 +102,7 @@ def _refitted(
         error = _error(function, points, target)
         if scheme.poles or error <= rtol:
             return Approximation(replace(function, power=-whole), Minimax(count), error)
+        # The error falls exponentially with the count. Go half of the predicted way.
         count += max(1, int(0.5 * count * math.log(error / rtol) / -math.log(min(rtol, 0.1))))
     raise ArgumentError(
         f"Minimax cannot reach an error of {rtol:.1e} in double precision on this form's field of "

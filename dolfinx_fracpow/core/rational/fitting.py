@@ -7,10 +7,16 @@ from scipy.special import ellipj, ellipkm1
 from .function import RationalFunction, Reals, ScalarFunction, log_grid
 
 _LAWSON_ROUNDS = 12
+# Keeps a point where the error happens to vanish from dropping out of the later rounds.
+_LEAST_EMPHASIS = 1e-3
 
 
 def zolotarev_points(kappa: float, n: int) -> Reals:
-    """Return the n points κ dn²((2j + 1) K/(2n)) in [1, κ], in ascending order."""
+    """Return the n points z_j = κ dn²((2j + 1) K/(2n)) in [1, κ], in ascending order.
+
+    They minimise the largest |Π (λ − z_j)/(λ + z_j)| on [1, κ]. The elliptic function dn and its
+    quarter period K have the parameter 1 − 1/κ.
+    """
     u = (2 * np.arange((n + 1) // 2) + 1) * ellipkm1(1 / kappa) / (2 * n)
     # Past K/2, dn needs the digits that 1 − 1/κ has lost; the points pair up as z z' = κ.
     large = kappa * ellipj(u, 1 - 1 / kappa)[2] ** 2
@@ -20,7 +26,11 @@ def zolotarev_points(kappa: float, n: int) -> Reals:
 def fit_weights(
     target: ScalarFunction, shifts: Reals, lower: float, upper: float, *, positive: bool
 ) -> RationalFunction:
-    """Fit c + Σ w_i/(λ + shifts[i]) to the least relative error, by Lawson's iteration."""
+    """Fit c + Σ w_i/(λ + shifts[i]) to the least relative error, by Lawson's iteration.
+
+    Each round is a weighted least-squares fit on a grid of [lower, upper], and multiplies the
+    weight of each point by its error. With ``positive``, neither c nor any w_i is negative.
+    """
     grid = log_grid(lower, upper, 40 + 12 * len(shifts))
     columns = np.column_stack([np.ones_like(grid), 1 / (grid[:, None] + shifts)])
     columns /= target(grid)[:, None]
@@ -40,5 +50,5 @@ def fit_weights(
             best, least = fit / scales, errors.max()
         if least < 4 * np.finfo(float).eps:
             break
-        emphasis *= errors / errors.max() + 1e-3
+        emphasis *= errors / errors.max() + _LEAST_EMPHASIS
     return RationalFunction.single_stage(best[0], best[1:], shifts)

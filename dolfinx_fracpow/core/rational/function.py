@@ -1,4 +1,4 @@
-"""The value that every scheme yields: a power of λ times a product of stages."""
+"""The rational function that every scheme yields, and its error on an interval."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ ScalarFunction = Callable[[Reals], Reals]
 
 # Covers a peak of the error that falls between two points of a grid.
 GRID_SAFETY = 1.01
+# Limits the memory of an evaluation, since UM may have a million stages.
 _TERMS_AT_ONCE = 1 << 20
 
 

@@ -16,8 +16,11 @@ from .fitting import fit_weights, zolotarev_points
 from .function import RationalFunction, Reals, relative_error
 from .schemes import MAX_POLES
 
-_STEP = 0.2
-_TAIL = 36.0
+# The trapezoid rule in ln s: its step, for an error of about exp(−2π²/step), and how far it goes
+# past each end of the spectrum. A node further out acts like s = 0 or s = ∞ to within exp(−36) ≈ ε.
+_STEP, _TAIL = 0.2, 36.0
+# If so many more shifts than predicted miss the tolerance, round-off is the cause.
+_EXTRA_SHIFTS = 12
 
 
 def _quadrature(alpha: float, kappa: float) -> tuple[Reals, Reals]:
@@ -30,6 +33,11 @@ def _quadrature(alpha: float, kappa: float) -> tuple[Reals, Reals]:
 
 
 def _gauss_shifts(alpha: float, kappa: float, n: int) -> Reals:
+    """Return the n nodes of the rational Gauss rule, for the interval [1, κ].
+
+    They are the Ritz values of diag(nodes) in the rational Krylov space of √weights, with poles at
+    minus Zolotarev's points.
+    """
     nodes, weights = _quadrature(alpha, kappa)
     basis = np.zeros((n, len(nodes)))
     vector = np.sqrt(weights)
@@ -56,11 +64,15 @@ def with_poles(alpha: float, lower: float, upper: float, n: int) -> RationalFunc
 
 
 def to_tolerance(alpha: float, lower: float, upper: float, rtol: float) -> RationalFunction:
-    """Return the approximant with the fewest shifts whose relative error is at most ``rtol``."""
+    """Return the approximant with the fewest shifts whose relative error is at most ``rtol``.
+
+    The search starts from the best error with n shifts, which is about
+    4 sin(πα) exp(−2π² n/ln(16 κ)).
+    """
     decay = math.log(max(4 * math.sin(math.pi * alpha) / rtol, 1))
     asymptotic = decay * math.log(16 * upper / lower) / (2 * math.pi**2)
     first = max(1, math.floor(asymptotic) - 1)
-    for n in range(first, min(first + 12, MAX_POLES) + 1):
+    for n in range(first, min(first + _EXTRA_SHIFTS, MAX_POLES) + 1):
         function = with_poles(alpha, lower, upper, n)
         if relative_error(function, lambda lam: lam**-alpha, lower, upper) <= rtol:
             return function

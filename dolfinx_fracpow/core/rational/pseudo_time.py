@@ -1,4 +1,8 @@
-"""The time meshes of GRM and UM, and the choice of what the user left open."""
+"""The time meshes of GRM and UM, and the choice of the parameters that the user left open.
+
+UM has N equal steps on [0, 1]. GRM has N in each of L + 1 intervals, whose lengths grow by a fixed
+ratio. The error of either is largest at λ_max, so one evaluation judges a choice.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,8 +16,8 @@ from .function import GRID_SAFETY, Reals
 from .pade import error_at
 from .schemes import GRM, MAX_ORDER, MAX_STEPS, UM
 
-MAX_CHOSEN_STEPS = 20_000
-_USUAL_ORDER = 16
+# The most steps, and the highest order m, that are chosen for a user who left them open.
+MAX_CHOSEN_STEPS, _MAX_CHOSEN_ORDER = 20_000, 16
 
 
 def times(scheme: GRM | UM) -> Reals:
@@ -34,6 +38,7 @@ def times(scheme: GRM | UM) -> Reals:
 
 
 def _steps(scheme: GRM | UM) -> int:
+    """Return the number of steps, with N = 1 and L = 0 where those are still open."""
     intervals = 1 if isinstance(scheme, UM) else (scheme.L or 0) + 1
     return intervals * (scheme.N or 1)
 
@@ -52,7 +57,11 @@ def _least(suffices: Callable[[int], bool], most: int) -> int | None:
 
 
 def resolve(scheme: GRM | UM, alpha: float, lower: float, upper: float, rtol: float) -> GRM | UM:
-    """Fill in the open parameters so that λ^-α is met to ``rtol`` with the fewest solves."""
+    """Fill in the open parameters so that λ^-α is met to ``rtol`` with the fewest solves.
+
+    δ is the lower bound. A GRM with none of N, L and ratio gets one step in each interval, and the
+    best ratio. Otherwise L is the least for which the first interval is as short as δ/λ_max.
+    """
     delta = lower if scheme.delta is None else scheme.delta
     span = max(upper / delta, 1.01)
     scheme = replace(scheme, delta=delta)
@@ -62,6 +71,7 @@ def resolve(scheme: GRM | UM, alpha: float, lower: float, upper: float, rtol: fl
         scheme = replace(scheme, L=min(levels - (scheme.ratio is not None), MAX_STEPS))
 
     def refined(m: int, count: int) -> GRM | UM:
+        """Return the scheme with the order m, and ``count`` as its N or as all its steps."""
         if free_mesh:
             # δ + t (λ_max − δ) grows by one factor in every step, so each errs alike.
             return GRM(m, 1, count - 1, delta, min(span ** (1 / count), 1e30))
@@ -76,7 +86,7 @@ def resolve(scheme: GRM | UM, alpha: float, lower: float, upper: float, rtol: fl
 
     best: GRM | UM | None = None
     fewest = MAX_CHOSEN_STEPS * MAX_ORDER
-    for m in [scheme.m] if scheme.m else range(_USUAL_ORDER, 0, -1):
+    for m in [scheme.m] if scheme.m else range(_MAX_CHOSEN_ORDER, 0, -1):
         most = min(MAX_CHOSEN_STEPS, fewest // m) // _steps(scheme)
         # Once an order has succeeded, one trial shows that another cannot do better.
         if best is not None and not (most and meets_rtol(m, most)):

@@ -49,6 +49,10 @@ _NO_LIMIT = (
 )
 
 
+# g counts as steep if it is so many times larger between the lower bound and λ_min than above.
+_STEEP = 10
+
+
 def _values(g: UserFunction, lam: Reals, dtype: np.dtype) -> Array:
     """Return g(λ), as reals or in PETSc's scalar type. Not collective."""
     with np.errstate(all="ignore"), named_callback(_G, ArgumentError):
@@ -57,6 +61,8 @@ def _values(g: UserFunction, lam: Reals, dtype: np.dtype) -> Array:
 
 
 def _finite(g: UserFunction, operator: Operator, dtype: np.dtype) -> ScalarFunction:
+    """Return g, made to raise if one of its values is NaN or inf."""
+
     def checked(lam: Reals) -> Reals:
         values = _values(g, lam, dtype)
         if not np.isfinite(values).all():
@@ -74,12 +80,13 @@ def _is_steep_in_the_margin(g: UserFunction, spectrum: Spectrum, dtype: np.dtype
     """Return whether g just below λ_min, where no eigenvalue is, would swamp the error bound."""
     sizes = np.abs(_values(g, np.geomspace(spectrum.lower, spectrum.upper, 100), dtype))
     on_spectrum = np.abs(_values(g, np.geomspace(spectrum.lowest, spectrum.upper, 100), dtype))
-    return not sizes.max() <= 10 * on_spectrum.max()
+    return not sizes.max() <= _STEEP * on_spectrum.max()
 
 
 def _sharpen_if_steep(
     operator: Operator, functions: Sequence[UserFunction], dtype: np.dtype
 ) -> None:
+    """Move the lower bound of the spectrum up to λ_min, if some g is far larger below that."""
     pencil, spectrum = operator.pencil, operator.spectrum
     if pencil.range_dimension and not spectrum.is_sharp:
         with agreement(pencil.comm):
@@ -102,6 +109,7 @@ def _at_zero(g: UserFunction, operator: Operator, dtype: np.dtype) -> tuple[comp
 def _in_a_krylov_space(
     operator: Operator, functions: Sequence[ScalarFunction], load: Array, features: list[Features]
 ) -> Result:
+    """Return each g(A) M⁻¹ b for a load b outside the null space, given as a block of one row."""
     block = operator.pencil.project(operator.mass.solve(load))
     rtol = budget.KRYLOV * operator.settings.rtol
     points = np.concatenate([found.points for found in features])
@@ -121,9 +129,13 @@ def _in_a_krylov_space(
 
 
 def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array) -> Outcome:
-    """Return g(A) M⁻¹ b for each g.
+    """Return g(A) M⁻¹ b for each g, with one bound of their relative errors.
 
     The null space takes g(0); its limit from the right if that is NaN; and 0 if it is infinite.
+
+    Raises:
+        ArgumentError: If a g raises, or is not finite within the bounds of the spectrum.
+        SolveError: If the Krylov space does not converge.
     """
     pencil = operator.pencil
     _sharpen_if_steep(operator, functions, load.dtype)

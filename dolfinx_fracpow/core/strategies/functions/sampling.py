@@ -15,16 +15,21 @@ from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 
+# The spacing of the finest lattice, in ln λ.
 RESOLUTION = 1e-4
 # The coarsest lattice has 2^10 times the spacing, which is coarser than any Krylov grid.
 _LEVELS = 10
+# The weights of the quintic interpolant of six equally spaced values, at their middle.
 _MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
+# A difference that falls by less than this, where 64 is expected, marks a feature.
 _SMOOTH_DECAY = 16
 # The noise of a g that is computed as well as can be, relative to itself and to its peak.
 _LOCAL_NOISE, _PEAK_NOISE = 500 * EPS, 8 * EPS
 # The temporaries of g then stay in the cache.
 _AT_ONCE = 16_000
+# Every feature adds three points to the grid of each Krylov step.
 _MOST_FEATURES = 400
+# So many of the highest features on the finest lattice are sampled 32 times more closely.
 _CLOSE_LOOKS = 16
 _CLOSE_UP = np.exp(RESOLUTION * np.linspace(-2, 2, 129))
 
@@ -91,7 +96,11 @@ def _details(samples: Array) -> Reals:
 
 
 def _look_closely(g: ScalarFunction, lam: Reals, rtol: float, floor: float) -> Features:
-    """Find g's extreme on each row of λ. A jump is harmless; a lone extreme may hide any height."""
+    """Find g's extreme on each row of λ, and whether the samples resolve it.
+
+    A jump is resolved. An extreme that only one sample shows is not: the true one may be any
+    amount higher.
+    """
     values = g(lam.ravel()).reshape(lam.shape)
     departures = np.abs(values - values[:, :1])
     steps = np.abs(np.diff(values))
