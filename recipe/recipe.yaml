@@ -43,7 +43,7 @@ tests:
       run:
         - mpich
     script:
-      - mpirun -n 2 python -m mpi4py tests/check_install.py 2
+      - MPIEXEC_TIMEOUT=600 mpirun -n 2 python -m mpi4py tests/check_install.py 2
 
 about:
   summary: Fractional powers of elliptic operators for FEniCSx

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.errors import ArgumentError
 
 
@@ -109,6 +110,16 @@ def conditions(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
         dtype = (bc.g.value if hasattr(bc.g, "value") else bc.g.x.array).dtype
         _require_scalar_type(dtype, "The value of a condition in bcs")
     return list(bcs)
+
+
+def dirichlet_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Array:
+    """Return whether each of this rank's own dofs has a Dirichlet value."""
+    mask = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
+    for bc in bcs:
+        # In a blocked space, DOLFINx 0.9 counts some ghosts among a condition's owned dofs.
+        dofs = bc.dof_indices()[0]
+        mask[dofs[dofs < len(mask)]] = True
+    return mask
 
 
 def function_in(V: fem.FunctionSpace, u: Any, name: str) -> fem.Function:

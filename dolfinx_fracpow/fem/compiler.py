@@ -20,7 +20,8 @@ from dolfinx_fracpow.core.shifted.options import in_force
 from dolfinx_fracpow.errors import ArgumentError, FracpowError
 
 from . import checks
-from .ghosts.facets import EXTERIOR, INTERIOR, integration_mesh, with_true_facets
+from .ghosts.facets import EXTERIOR, INTERIOR
+from .ghosts.measures import integration_mesh, with_true_facets
 from .ghosts.seams import Seams
 
 _UFL_ERRORS = (ArityMismatch, ComplexComparisonError)

@@ -17,7 +17,7 @@ from dolfinx_fracpow.errors import ArgumentError, OperatorError
 from . import checks
 from .compiler import Compiler
 from .constraints.multipoint import multipoint_ties
-from .constraints.periodic import Periodic, dirichlet_mask, periodic_ties
+from .constraints.periodic import Periodic, periodic_ties
 from .constraints.unknowns import Ties, Unknowns
 from .load_assembly import LoadAssembler
 from .matrix_assembly import MatrixAssembler
@@ -89,7 +89,7 @@ class FormDiscretisation:
         index_map, block_size = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * block_size
         self._ghosts = index_map.num_ghosts * block_size
-        is_dirichlet = dirichlet_mask(V, self.bcs)
+        is_dirichlet = checks.dirichlet_mask(V, self.bcs)
         self._unknowns = Unknowns(self.comm, is_dirichlet, _ties(constraints, V, is_dirichlet))
         self.free = self._unknowns.free
         # The blocks of K and M with free rows and fixed columns.

@@ -129,6 +129,26 @@ def test_forms_of_each_rank_equal_the_serial_ones(build, element):
     np.testing.assert_allclose(parallel, serial, rtol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("build", "measure"),
+    [
+        (lambda: rim(square(COMM)), 0),
+        (lambda: mesh.create_unit_interval(COMM, 12, **NO_GHOSTS), 1),
+        (lambda: square(COMM), 2),
+        (lambda: square(COMM, **NO_GHOSTS), 2),
+    ],
+    ids=["rim", "interval", "square", "square without ghosts"],
+)
+def test_ds_passes_over_tagged_interior_facets(build, measure):
+    domain = build()
+    dim = domain.topology.dim - 1
+    left = np.sort(mesh.locate_entities(domain, dim, lambda x: x[0] < 0.51))
+    tags = mesh.meshtags(domain, dim, left, np.full(len(left), 4, np.int32))
+    compiler, ds = Compiler(), ufl.Measure("ds", domain, subdomain_data=tags)
+    assert compiler.scalar(compiler(constant(domain, 1) * ds(4), "a")) == pytest.approx(measure)
+    np.testing.assert_array_equal(tags.indices, left)
+
+
 @cache
 def manual():
     """Runs the page, which asserts the serial values of its two solves."""

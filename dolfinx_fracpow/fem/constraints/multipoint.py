@@ -14,6 +14,7 @@ from .unknowns import Ties
 
 # dolfinx_mpc evaluates basis functions for its weights, so some are round-off in place of zero.
 _NEGLIGIBLE = 1e-12
+_FREE, _DIRICHLET, _SLAVE = range(3)
 
 
 def _check(mpc: Any, V: fem.FunctionSpace) -> None:
@@ -34,7 +35,11 @@ def _check(mpc: Any, V: fem.FunctionSpace) -> None:
 
 
 def multipoint_ties(mpc: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties:
-    """Return the constraints on this rank's dofs that have no Dirichlet value."""
+    """Return the ties of this rank's slaves that have no Dirichlet value. Collective.
+
+    Raises:
+        ArgumentError: If a master is itself a slave, or a slave alone has a Dirichlet value.
+    """
     comm, owned = V.mesh.comm, len(is_dirichlet)
     with agreement(comm):
         _check(mpc, V)
@@ -47,16 +52,16 @@ def multipoint_ties(mpc: Any, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties
 
     # The constraint's own space has every master among its ghosts.
     space = mpc.function_space
-    flags = fem.Function(space, dtype=PETSc.ScalarType).x
-    flags.array[:owned] = np.where(is_dirichlet, 1, 2 * is_slave)
-    flags.scatter_forward()
+    roles = fem.Function(space, dtype=PETSc.ScalarType).x
+    roles.array[:owned] = np.select([is_dirichlet, is_slave], [_DIRICHLET, _SLAVE], _FREE)
+    roles.scatter_forward()
     with agreement(comm):
-        if np.any(is_dirichlet[dofs] & (flags.array[masters] != 1)):
+        if np.any(is_dirichlet[dofs] & (roles.array[masters] != _DIRICHLET)):
             raise ArgumentError(
                 "A slave of the MultiPointConstraint has a Dirichlet value, and its master has "
                 "none; put the condition on the master, or pass bcs when you create the constraint."
             )
-        if np.any(flags.array[masters] == 2):
+        if np.any(roles.array[masters] == _SLAVE):
             raise ArgumentError(
                 "A master of the MultiPointConstraint is itself a slave, as happens at periodic "
                 "corners; map each slave straight to a free dof, or use Periodic."

@@ -1,30 +1,39 @@
-"""Periodic conditions."""
+"""Periodic conditions u(x + t) = u(x), as ties between the dofs of opposite sides."""
 
 from collections.abc import Iterator, Sequence
 
 import basix
 import numpy as np
-import scipy.sparse
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
-from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.fem.checks import conditions
+from dolfinx_fracpow.fem.checks import conditions, dirichlet_mask
+from dolfinx_fracpow.fem.ghosts.exchange import Numbering
 
-from .periodic_sides import Boundary, gathered
+from .periodic_sides import Boundary
 from .unknowns import Ties
 
 
 class Periodic:
     """Identifies opposite sides of a mesh: u(x + t) = u(x) for each translation t.
 
-    It holds no mesh, so one object serves any number of spaces and refinements.
+    Pass it as ``constraints``. It serves continuous Lagrange spaces, whether scalar, blocked or
+    mixed. It holds no mesh, so one object serves any number of spaces and refinements.
 
     Args:
         translations: Vectors that each map one side of the mesh onto another, node to node, such
             as ``[(1, 0), (0, 1)]`` for the unit square.
+
+    Raises:
+        ArgumentError: If a translation is zero, complex or not finite. Sides that do not match are
+            refused when the object meets a mesh.
+
+    Example:
+        The operator 1 − Δ on a torus::
+
+            solver = FractionalSolver(a, 0.5, constraints=Periodic([(1, 0), (0, 1)]))
     """
 
     def __init__(self, translations: Sequence[Sequence[float]] | Array) -> None:
@@ -42,7 +51,7 @@ class Periodic:
 
     @property
     def translations(self) -> tuple[tuple[float, ...], ...]:
-        """The translations."""
+        """The vectors t, as given."""
         return self._translations
 
     def prolongation(
@@ -52,6 +61,22 @@ class Periodic:
 
         Its columns at the tied dofs are zero. PᵀAP with ones on those diagonal entries, and Pᵀb,
         are the system that ``FractionalPC`` and ``FractionalSolver.matrix`` belong to.
+
+        Args:
+            V: The space of the vectors.
+            bcs: The Dirichlet conditions, as the solver has them. They decide which dofs are tied.
+
+        Returns:
+            P, in the layout of V. The caller destroys it.
+
+        Raises:
+            ArgumentError: If the sides do not match, or V is no continuous Lagrange space.
+
+        Example:
+            Fill in the solution x of the reduced system::
+
+                P = periodic.prolongation(V, bcs)
+                P.mult(x, u.x.petsc_vec)
         """
         if not isinstance(V, fem.FunctionSpace) or len(V.component()):
             raise ArgumentError("V must be a FunctionSpace, and no subspace of one.")
@@ -63,16 +88,6 @@ class Periodic:
 
     def __repr__(self) -> str:
         return f"Periodic({list(self._translations)})"
-
-
-def dirichlet_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Array:
-    """Return whether each of this rank's own dofs has a Dirichlet value."""
-    mask = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
-    for bc in bcs:
-        # In a blocked space, DOLFINx 0.9 counts some ghosts among a condition's owned dofs.
-        dofs = bc.dof_indices()[0]
-        mask[dofs[dofs < len(mask)]] = True
-    return mask
 
 
 def _vectors(periodic: Periodic, domain: mesh.Mesh) -> Array:
@@ -114,37 +129,49 @@ def _lagrange_parts(V: fem.FunctionSpace, dofs: Array) -> Iterator[tuple[fem.Fun
         )
 
 
-def _pairs(V: fem.FunctionSpace, periodic: Periodic, owned: range) -> Array:
-    """Return the global dofs at x and at x + t, as two rows, on every rank."""
-    comm, index_map = V.mesh.comm, V.dofmap.index_map
-    local = np.arange(len(owned) + index_map.num_ghosts * V.dofmap.index_map_bs)
+def _links(V: fem.FunctionSpace, periodic: Periodic, start: int, size: int) -> Array:
+    """Return a column (dof, partner, is_image) for each of this rank's dofs on a periodic side.
+
+    The dof has a local index, and its partner a global one. The dof is at x + t and its partner at
+    x if ``is_image``, and the other way round if not. A dof on several sides has a column for each.
+
+    Args:
+        V: The space.
+        periodic: The translations t.
+        start: The global index of this rank's first dof.
+        size: The number of dofs that this rank owns.
+    """
+    local = np.arange(size + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs)
     parts = [(W, dofs, W.tabulate_dof_coordinates()) for W, dofs in _lagrange_parts(V, local)]
-    vectors, boundary, pairs = _vectors(periodic, V.mesh), Boundary(V.mesh), []
+    vectors, boundary, links = _vectors(periodic, V.mesh), Boundary(V.mesh), []
     for translation in vectors:
         sides = boundary.sides(translation)
         for W, dofs, x in parts:
             nodes = [fem.locate_dofs_topological(W, V.mesh.topology.dim - 1, s) for s in sides]
-            nodes = [side[dofs[side, 0] < len(owned)] for side in nodes]
-            here, there = (gathered(comm, x[side]) for side in nodes)
-            first, second = (gathered(comm, dofs[side] + owned.start) for side in nodes)
-            boundary.partners(there, here, -translation)
-            images = second[boundary.partners(here, there, translation)]
-            pairs.append([first.ravel(), images.ravel()])
-    return np.hstack(pairs)
+            first, second = (side[dofs[side, 0] < size] for side in nodes)
+            for here, there, is_image in ((second, first, 1), (first, second, 0)):
+                shift = -translation if is_image else translation
+                partners = boundary.match(x[here], shift, x[there], dofs[there] + start).ravel()
+                links.append([dofs[here].ravel(), partners, np.full(len(partners), is_image)])
+    return np.hstack(links)
 
 
 def periodic_ties(periodic: Periodic, V: fem.FunctionSpace, is_dirichlet: Array) -> Ties:
-    """Tie each set of dofs that the translations join, such as a box's corners, to one of them."""
-    start = V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
-    owned = range(start, start + len(is_dirichlet))
-    dofs, ends = np.unique(_pairs(V, periodic, owned), return_inverse=True)
-    first, second = ends.reshape(2, -1)
-    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (len(dofs),) * 2)
-    sets = connected_components(graph, directed=False)[1]
-    is_mine = (owned.start <= dofs) & (dofs < owned.stop)
-    has_value = gathered(V.mesh.comm, is_dirichlet[dofs[is_mine] - start])
-    # A set's master has a Dirichlet value if any of them has, and else is no other's image.
-    order = np.lexsort((np.bincount(second, minlength=len(dofs)), ~has_value, sets))
-    masters = dofs[order[np.unique(sets[order], return_index=True)[1]]][sets]
-    is_tied = is_mine & ~has_value & (masters != dofs)
-    return Ties(dofs[is_tied] - start, masters[is_tied], np.ones(is_tied.sum()))
+    """Tie each set of dofs that the translations join, such as a box's corners, to one of them.
+
+    That one, the master, has a Dirichlet value if any of the set has. Among equals it is the image
+    under the fewest translations, and then has the lowest index. Collective.
+    """
+    comm, size = V.mesh.comm, len(is_dirichlet)
+    numbering = Numbering(comm, size)
+    dofs, partners, is_image = _links(V, periodic, numbering.start, size)
+    times_an_image = np.bincount(dofs[is_image == 1], minlength=size)
+    priority = ~is_dirichlet * (len(periodic.translations) + 1) + times_an_image
+    indices = numbering.start + np.arange(size)
+    # Each dof takes the least key among its partners', until all of a set have that of its master.
+    keys = priority * numbering.size + indices
+    while not everywhere(comm, (offered := numbering.fetch(keys, partners)) >= keys[dofs]):
+        np.minimum.at(keys, dofs, offered)
+    masters = keys % numbering.size
+    tied = np.flatnonzero(~is_dirichlet & (masters != indices))
+    return Ties(tied, masters[tied], np.ones(len(tied)))

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.fem.ghosts.exchange import Numbering
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,12 @@ class Ties:
 
     def matrix(self, comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
         """Return the square matrix of the weights, with this rank's ``diagonal`` added."""
-        sizes = comm.allgather(len(diagonal))
+        numbering = Numbering(comm, len(diagonal))
         rows = np.flatnonzero(diagonal)
         entries = np.concatenate([diagonal[rows], self.weights]).astype(PETSc.ScalarType)
-        columns = np.concatenate([rows + sum(sizes[: comm.rank]), self.masters])
+        columns = np.concatenate([rows + numbering.start, self.masters])
         block = scipy.sparse.csr_array(
-            (entries, (np.concatenate([rows, self.dofs]), columns)), (len(diagonal), sum(sizes))
+            (entries, (np.concatenate([rows, self.dofs]), columns)), (len(diagonal), numbering.size)
         )
         csr = block.indptr.astype(PETSc.IntType), block.indices.astype(PETSc.IntType), block.data
         return PETSc.Mat().createAIJ(((len(diagonal), None),) * 2, csr=csr, comm=comm)
@@ -39,14 +40,19 @@ class Ties:
 class Unknowns:
     """Splits this rank's dofs into the free and the fixed.
 
-    Ties are a change of basis u = T v, where v holds what each tied dof has in excess of its
-    masters, and equals u elsewhere. In that basis a tie is the Dirichlet condition v = 0, so tied
-    dofs count as fixed, and a matrix W becomes Tᴴ W T. Without ties, T is never formed.
+    Ties are a change of basis u = T v, with T = I + C and C the matrix of their weights. So
+    v = u − C u at a tied dof, and v = u elsewhere. In that basis a tie is the Dirichlet condition
+    v = 0, so tied dofs count as fixed, and a matrix W becomes Tᴴ W T. Without ties, T is never
+    formed. Every method is collective.
+
+    Attributes:
+        free: The local indices of the unknowns.
+        fixed: Those of the dofs that are tied or have a Dirichlet value.
     """
 
     def __init__(self, comm: MPI.Comm, is_dirichlet: Array, ties: Ties | None) -> None:
         self._comm, self._ties, self._owned = comm, ties, len(is_dirichlet)
-        self._offset = sum(comm.allgather(self._owned)[: comm.rank])
+        self._offset = Numbering(comm, self._owned).start
         is_fixed = is_dirichlet.copy()
         if ties is not None:
             is_fixed[ties.dofs] = True
@@ -54,7 +60,7 @@ class Unknowns:
         self._matrices: list[Matrix] = []
 
     def _basis(self) -> list[Matrix]:
-        """Return T and Tᴴ, which are made again after ``destroy``."""
+        """Return T and Tᴴ, assembled on first use and again after ``destroy``."""
         assert self._ties is not None
         if not self._matrices:
             T = self._ties.matrix(self._comm, np.ones(self._owned))
@@ -64,7 +70,7 @@ class Unknowns:
     def split(self, values: Array) -> tuple[Array, Array]:
         """Return the free and the fixed part of v = T⁻¹u, for u with owned entries first."""
         if self._ties is not None:
-            # (T − I)² = 0.
+            # No master is tied, so C² = 0 and T⁻¹ = I − C = 2I − T.
             values = 2 * values[: self._owned] - self._basis()[0] @ values[: self._owned]
         return values[self.free], values[self.fixed]
 
