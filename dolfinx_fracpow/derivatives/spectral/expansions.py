@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,9 @@ from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from .divided_differences import Kernel
 from .error_sum import Error
 from .ritz_modes import Demand, Modes
+
+# A term with a smaller singular value, relative to the whole, is the SVD's own round-off.
+_LEAST_PROBE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,21 @@ class Pair:
     right: Array | None
     relative_size: float = 1.0
     is_probe: bool = False
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term p(A) M⁻¹ dW x of a ``LowRank``; the last two fields are as in a ``Pair``.
+
+    Attributes:
+        function: The function p.
+        in_right: The weights of the right Ritz vectors in x.
+    """
+
+    function: ScalarFunction
+    in_right: Reals
+    relative_size: float
+    is_probe: bool
 
 
 class SpectralMeasure(Protocol):
@@ -63,8 +82,8 @@ class FunctionOfLoad:
         return size(self._weights())
 
     def probe(self) -> Array:
-        """Return a vector of the same norm that is as rough as the error: the last of the basis."""
-        return np.asarray(self.norm() * self._modes.space.basis.vectors[-1])
+        """Return a vector of the same norm that is shaped like the error."""
+        return self._modes.probe(self._weights())
 
     def error(self) -> Error:
         """Return the relative error."""
@@ -126,46 +145,55 @@ class LowRank:
         scales = (weight(other.values) * other.amplitudes)[:, None]
         return Demand(lambda lam: scales * self._kernel.between(other.values, lam), weight)
 
-    def _terms(self, tolerance: float) -> tuple[list[tuple[float, Reals, Reals]], float]:
+    def _terms(self, tolerance: float) -> tuple[list[Term], float]:
         """Return the terms of the SVD that are kept, and the relative norm of the others.
 
-        A term is (s, m, v), for p(η) = Σ_j m_j kernel(η, θ_j) and x = Σ_j v_j x_j, where s is its
-        singular value over the norm of all.
+        The first of the others comes too, as a probe. The derivative may weigh it far more than
+        those before it, as one for a diffusivity does if they are nearly constant.
         """
         weight, right = self._weight(), self._right
         weights = weight(right.values)
         matrix = weight(self._left.values)[:, None] * self._matrix() * weights
         if not (norm := size(matrix)):
             return [], 0.0
-        _, singular_values, directions = np.linalg.svd(matrix / norm, full_matrices=False)
-        tails = np.append(np.sqrt(np.cumsum(singular_values[::-1] ** 2))[::-1], 0.0)
+        _, values, directions = np.linalg.svd(matrix / norm, full_matrices=False)
+        tails = np.append(np.sqrt(np.cumsum(values[::-1] ** 2))[::-1], 0.0)
         kept = max(int(np.sum(tails > tolerance)), 1)
         terms = [
-            (float(value), direction * weights * right.amplitudes, direction / weights)
-            for value, direction in zip(singular_values[:kept], directions, strict=False)
+            Term(
+                partial(self._mixture, directions[k] * weights * right.amplitudes),
+                directions[k] / weights * right.norm * self._factor,
+                float(values[k]),
+                is_probe=k == kept,
+            )
+            for k in range(min(kept + 1, len(values)))
+            if k < kept or values[k] > _LEAST_PROBE
         ]
         return terms, float(tails[kept])
 
-    def functions_and_vectors(
-        self, tolerance: float
-    ) -> Iterator[tuple[float, Callable[[Reals], Reals], Array]]:
-        """Yield the relative size of each term p(A) M⁻¹ dW x of the tangent, with its p and x."""
-        right = self._right
-        for relative_size, mix, weights in self._terms(tolerance)[0]:
+    def _mixture(self, weights: Reals, lam: Reals) -> Reals:
+        """Return Σ_j weights_j kernel(λ, θ_j)."""
+        return np.asarray(self._kernel.between(lam, self._right.values) @ weights)
 
-            def function(lam: Reals, mix: Reals = mix) -> Reals:
-                return np.asarray(self._kernel.between(lam, right.values) @ mix)
-
-            yield relative_size, function, right.vector(weights * right.norm * self._factor)
+    def terms(self, tolerance: float) -> list[Term]:
+        """Return the terms that reach the tolerance, and a probe."""
+        return self._terms(tolerance)[0]
 
     def pairs(self, tolerance: float) -> Iterator[Pair]:
-        """Yield the terms one by one, so that only two vectors are held."""
-        left = self._left
+        """Yield the terms one by one, so that few vectors are held, and probes among them.
+
+        An error of one Krylov space meets the other's leading vector, so each probe is such a pair.
+        """
+        left, right, weight = self._left, self._right, self._weight()
         assert isinstance(left, Modes)
-        for relative_size, function, x in self.functions_and_vectors(tolerance):
-            yield Pair(
-                left.vector(function(left.values) * left.amplitudes * left.norm), x, relative_size
-            )
+        for k, term in enumerate(self.terms(tolerance)):
+            in_left = term.function(left.values) * left.amplitudes * left.norm
+            y, x = left.vector(in_left), right.vector(term.in_right)
+            yield Pair(y, x, term.relative_size, term.is_probe)
+            if k == 0 and not left.space.is_invariant:
+                yield Pair(left.probe(in_left, weight), x, term.relative_size, is_probe=True)
+            if k == 0 and not right.space.is_invariant:
+                yield Pair(y, right.probe(term.in_right, weight), term.relative_size, is_probe=True)
 
     def error(self, tolerance: float) -> Error:
         """Return the relative error of the sum that is cut short at a tolerance."""

@@ -46,7 +46,13 @@ class _Terms:
         self._bounds: list[float] = []
         self._round_off = 0.0
 
-    def add(self, function: ScalarFunction, load: Array, relative_size: float = 1.0) -> None:
+    def add(
+        self,
+        function: ScalarFunction,
+        load: Array,
+        relative_size: float = 1.0,
+        is_probe: bool = False,
+    ) -> None:
         """Add a term, to the tolerance divided by its relative size."""
         modes = Modes(self._operator, load)
         if modes.is_empty:
@@ -54,7 +60,7 @@ class _Terms:
         rtol = min(max(self._tolerance, _TIGHTEST) / relative_size, _LOOSEST)
         start, scale = modes.start()
         (result,) = apply_krylov(self._operator, [function], start[None], rtol, poles=self._poles)
-        self.add_vector(scale * result.vectors[0], relative_size)
+        self.add_vector(scale * result.vectors[0], relative_size, is_probe)
         self._bounds.append(relative_size * result.bound[0])
         self._round_off = max(self._round_off, relative_size * result.round_off[0])
 
@@ -100,8 +106,9 @@ def push_forward(
         refine(operator, [modes], poles, tolerance)
         terms = _Terms(operator, poles, tolerance)
         for part, expansion in sums.items():
-            for relative_size, function, x in expansion.functions_and_vectors(tolerance):
-                terms.add(function, change(part, x), relative_size)
+            for term in expansion.terms(tolerance):
+                load = change(part, modes.vector(term.in_right))
+                terms.add(term.function, load, term.relative_size, term.is_probe)
             terms.close(expansion.error(tolerance))
         for part, result in towards_null_space.items():
             for x, is_probe in [(result.vector(), False), (result.probe(), True)]:

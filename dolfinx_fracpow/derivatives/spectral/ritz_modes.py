@@ -89,6 +89,16 @@ class Modes:
         """Return Σ weights[j] · (unit Ritz vector j)."""
         return np.asarray((self._vectors @ weights) @ self.space.basis.vectors)
 
+    def probe(self, weights: Reals, weight: Callable[[Reals], Reals] = np.ones_like) -> Array:
+        """Return a vector shaped like the error of ``vector(weights)``, with that vector's norm.
+
+        It is a multiple of the last vector of the basis, which holds what the others have not
+        resolved. The norm is ‖weight(A) ·‖.
+        """
+        at_ritz = weight(self.values)
+        scale = size(at_ritz * weights) / size(at_ritz * self._vectors[-1])
+        return np.asarray(scale * self.space.basis.vectors[-1])
+
     def assess(self) -> None:
         """Set ``errors``, and ``error_ratio``: the largest error bound over the error allowed."""
         self._find_ritz_pairs()
