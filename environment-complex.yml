@@ -2,7 +2,6 @@
 name: dolfinx-fracpow-complex
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - fenics-dolfinx=0.10
   - petsc=*=complex*

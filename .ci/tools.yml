@@ -2,7 +2,6 @@
 name: dolfinx-fracpow-tools
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - actionlint
   - rattler-build
