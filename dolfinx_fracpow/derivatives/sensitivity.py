@@ -15,22 +15,20 @@ from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import same_space
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 from dolfinx_fracpow.fem.parameters import parameters_of, stands_in, values_of
+from dolfinx_fracpow.fem.traces import bulk_domains
 
 from .compiled_forms import AnyDerivatives, CompiledForms
 from .form_derivatives import owned_length, zero_like
 from .parts import Part
 
 # dK removes the null space if |zᵀ dK z| > 1e-11 |rᵀ dK r|, for a null vector z and a random r.
-# Round-off alone leaves a ratio of a few times 1e-16.
 _NULL_ENERGY = 1e-11
 
 
 def check_functional(discretisation: FormDiscretisation, dJ: Any) -> None:
     """Raise unless dJ is a linear form on the space, or a ``Load``."""
-    arguments = list(dJ.arguments()) if isinstance(dJ, ufl.Form) else []
-    is_linear = len(arguments) == 1 and same_space(
-        arguments[0].ufl_function_space(), discretisation.V
-    )
+    spaces = [v.ufl_function_space() for v in dJ.arguments()] if isinstance(dJ, ufl.Form) else []
+    is_linear = len(spaces) == 1 and same_space(spaces[0], discretisation.V)
     if not (is_linear or isinstance(dJ, Load)):
         raise ArgumentError(
             "dJ is not a linear form on the space of the operator; pass ufl.derivative(J, u), "
@@ -43,19 +41,22 @@ def check_parameter(discretisation: FormDiscretisation, f: Any, parameter: Any, 
     if not isinstance(parameter, fem.Function | fem.Constant):
         kind = repr(parameter) if isinstance(parameter, str) else f"a {type(parameter).__name__}"
         raise ArgumentError(f"{name} is {kind}; pass a Function, a Constant or 'alpha'.")
-    if any(
-        getattr(bc.g, "_cpp_object", bc.g) is parameter._cpp_object for bc in discretisation.bcs
-    ):
+    boundary_values = [getattr(bc.g, "_cpp_object", bc.g) for bc in discretisation.bcs]
+    if any(values is parameter._cpp_object for values in boundary_values):
         raise ArgumentError(
             f"{name} holds Dirichlet values, with respect to which there is no derivative. If it "
             "also stands in a form, give the condition a copy."
         )
-    if not any(
-        stands_in(parameter, source) for source in (discretisation.a, discretisation.mass, f)
-    ):
+    if not any(parameter is p for p in parameters_of(discretisation.a, discretisation.mass, f)):
         raise ArgumentError(
             f"{name} stands in none of a, mass and f; pass the very object that the form was "
             "written with, not a copy or a sub-function."
+        )
+    is_in_f = not isinstance(f, Load) and stands_in(parameter, f)
+    if is_in_f and bulk_domains(f, discretisation.V.mesh):
+        raise ArgumentError(
+            f"{name} stands in an f that takes a trace from a mesh of higher dimension, and that "
+            "has no derivative. Write f with functions on the form's own mesh."
         )
 
 

@@ -36,6 +36,8 @@ def test_the_trace_of_a_function_alone_in_an_expression_and_in_a_form(gives_maps
             (ufl.inner(g, ufl.TestFunction(V)) * ufl.dx(V.mesh), y**3),
         ]:
             assert dense.error(solver.solve(f), dense.power(0.5, exact)) < 1e-8
+        with pytest.raises(ArgumentError, match="takes a trace"):
+            solver.gradient(g, f, [g])
         g.x.array[:] *= 2
         assert dense.error(solver.solve(g), 2 * dense.power(0.5, y**3)) < 1e-8
 

@@ -128,9 +128,8 @@ class LowRank:
     def _matrix(self) -> Array:
         """Return the coefficients of the sum, for unit Ritz vectors and loads of unit norm."""
         left, right = self._left, self._right
-        return self._kernel.between(left.values, right.values) * np.outer(
-            left.amplitudes, right.amplitudes
-        )
+        amplitudes = np.outer(left.amplitudes, right.amplitudes)
+        return self._kernel.between(left.values, right.values) * amplitudes
 
     def _weight(self) -> Callable[[Reals], Reals]:
         """Return λ ↦ √(1 + λ/ρ) for dK, and 1 for dM."""
