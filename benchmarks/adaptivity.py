@@ -134,13 +134,24 @@ def refinement(shrink: int, path: Path) -> None:
         curves[alpha] = runs
     cli.print_table(["", "α", "tol", "true error", "dofs", "seconds", "/ dofs", "/ time"], rows)
     if cli.COMM.rank == 0:
-        figure, axes = new_figure(1, len(curves), 4.2, 3.6)
-        for ax, (alpha, runs) in zip(axes, curves.items(), strict=True):
-            for name, curve in runs.items():
-                ax.loglog(*list(zip(*curve, strict=True))[1:], "o-", label=name)
-            ax.set(title=f"α = {alpha}", xlabel="seconds", ylabel="true relative error")
-            ax.legend()
-        save(figure, path)
+        draw(curves, path)
+
+
+def draw(curves: dict[float, dict[str, list[tuple[int, float, float]]]], path: Path) -> None:
+    """Plot the error against the time for each α, and give the dofs of each method's last run."""
+    figure, axes = new_figure(1, len(curves), 4.8, 4.0)
+    figure.suptitle("$(-\\Delta)^\\alpha u = 1$ on the unit square, with $u = 0$ on its boundary")
+    figure.get_layout_engine().set(wspace=0.06)
+    for ax, (alpha, runs) in zip(axes, curves.items(), strict=True):
+        for marker, (name, curve) in zip("so^", runs.items(), strict=True):
+            dofs, times, errors = zip(*curve, strict=True)
+            ax.loglog(times, errors, f"{marker}-", label=f"{name}, up to {dofs[-1]:,} dofs")
+        ax.set(title=f"α = {alpha}", xlabel="wall time, s", ylabel="true relative $L^2$ error")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
+        ax.grid(alpha=0.3)
+        ax.legend(loc="lower left")
+    save(figure, path)
 
 
 def main() -> None:

@@ -12,7 +12,14 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_fracpow import UM, AccuracyWarning, ArgumentError, Periodic, solve_adaptively
+from dolfinx_fracpow import (
+    UM,
+    AccuracyWarning,
+    ArgumentError,
+    FracpowError,
+    Periodic,
+    solve_adaptively,
+)
 from dolfinx_fracpow.adaptivity.refinement import refined
 from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from helpers import COMM, form
@@ -36,6 +43,7 @@ def square(n=4, **keywords):
 def test_the_true_error_ends_under_tol_on_balanced_ranks(alpha, tol):
     result = solve_adaptively(dirichlet(), square(), alpha, tol=tol)
     assert result.converged
+    assert f"converged, error={result.error.relative:.2e}" in repr(result)
     assert 0.4 * tol < true_error(result.u, alpha) < tol
     V, last = result.u.function_space, result.history[-1]
     assert (last.dofs, last.error) == (V.dofmap.index_map.size_global, result.error.relative)
@@ -156,6 +164,17 @@ def test_a_scheme_that_misses_tol_is_no_success():
     assert [item.category for item in caught] == [AccuracyWarning]
     assert not result.converged
     assert result.error.relative == pytest.approx(true_error(result.u, 0.5), rel=0.25)
+
+
+def test_an_error_in_build_is_named_on_every_rank():
+    def build(domain):
+        problem = dirichlet()(domain)
+        if COMM.rank == COMM.size - 1:
+            raise KeyError("x")
+        return problem
+
+    with pytest.raises(FracpowError, match="build raised KeyError: 'x'"):
+        solve_adaptively(build, square(), 0.5, tol=0.1)
 
 
 def curved_triangle():
