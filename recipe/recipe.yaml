@@ -36,6 +36,7 @@ tests:
       imports:
         - dolfinx_fracpow
       pip_check: true
+      python_version: ${{ python_min }}.*
   - files:
       source:
         - tests/check_install.py
