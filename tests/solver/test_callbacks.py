@@ -64,3 +64,9 @@ def test_an_exception_names_its_type_and_its_callback_and_keeps_its_cause():
         with user_callback(COMM, "at_time"):
             dict.fromkeys(range(1, COMM.size))[COMM.rank or "x"]
     assert isinstance(caught.value.__cause__, KeyError) == (COMM.rank == 0)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_a_g_that_differs_between_ranks_is_refused():
+    with standard_solver() as solver, pytest.raises(ArgumentError, match="different ranks"):
+        solver.evaluate(lambda lam: lam ** -(0.5 + COMM.rank), standard().f)

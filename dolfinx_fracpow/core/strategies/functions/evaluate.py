@@ -17,7 +17,7 @@ from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from dolfinx_fracpow.core.spectrum.bounds import Spectrum
-from dolfinx_fracpow.core.strategies.krylov.iteration import Result, apply_krylov
+from dolfinx_fracpow.core.strategies.krylov.iteration import Result, apply_krylov, spectral_grid
 from dolfinx_fracpow.errors import ArgumentError, KrylovLimitError, SolveError
 
 from .limit_at_zero import limit_at_zero
@@ -95,6 +95,19 @@ def _sharpen_if_steep(
             operator.sharpen()
 
 
+def _require_same_on_all_ranks(operator: Operator, functions: Sequence[ScalarFunction]) -> None:
+    """Refuse a g that depends on the rank: the ranks would stop at different steps, and hang."""
+    comm, rtol = operator.pencil.comm, operator.settings.rtol
+    with agreement(comm):
+        values = np.array([g(spectral_grid(operator)) for g in functions])
+    first = comm.bcast(values)
+    if not everywhere(comm, np.abs(values - first) <= rtol * np.abs(first).max(1, keepdims=True)):
+        raise ArgumentError(
+            "g gives different values on different ranks; pass the same function on every rank. "
+            "A number in it that was computed from a Function needs an allreduce."
+        )
+
+
 def _at_zero(g: UserFunction, operator: Operator, dtype: np.dtype) -> tuple[complex, float]:
     """Return what the null space is multiplied by, and the uncertainty of that."""
     (value,) = _values(g, np.zeros(1), dtype)
@@ -157,6 +170,7 @@ def evaluate(operator: Operator, functions: Sequence[UserFunction], load: Array)
 
     projected, remains = outside_null_space(pencil, loads)
     if remains[0]:
+        _require_same_on_all_ranks(operator, checked)
         result = _in_a_krylov_space(operator, checked, projected, features)
         vectors, norms = vectors + result.vectors, np.hypot(norms, result.norms)
         errors = errors + (result.bound + result.round_off) * result.norms
