@@ -1,24 +1,28 @@
 """Puts a small problem on a route that the model of costs would choose only for a large one."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
-from dolfinx_fracpow.core.shifted import costs
-from dolfinx_fracpow.core.shifted.routes import Route
+from dolfinx_fracpow.core.multigrid import coarsening
+from dolfinx_fracpow.core.shifted import iterative
 from dolfinx_fracpow.core.spectrum import without_factor
 
-ROUTES = [route.value for route in Route if route is not Route.FACTOR]
+SHARED, PER_SHIFT = ROUTES = ["one hierarchy", "PETSc's multigrid for each shift"]
 _MOST_ITERATIONS = 2000
+# A hundred unknowns then have three or four levels.
+_COARSEST = 6
 
 
 @contextmanager
 def forced_route(name: str) -> Iterator[None]:
-    """Make new solvers try this route for K. They may still fall back to a factor."""
-    route = Route(name)
-    light = route if route is Route.RELAXATION else Route.INCOMPLETE
-    with (
-        mock.patch.object(without_factor, "_budgets", return_value={route: _MOST_ITERATIONS}),
-        mock.patch.object(costs, "light_routes", return_value=[light]),
-    ):
+    """Make new solvers try multigrid of this kind for K. They may still fall back to a factor."""
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(without_factor, "SMALL", 0))
+        stack.enter_context(
+            mock.patch.object(without_factor, "_budget", return_value=_MOST_ITERATIONS)
+        )
+        stack.enter_context(mock.patch.object(coarsening, "COARSEST", _COARSEST))
+        if name == PER_SHIFT:
+            stack.enter_context(mock.patch.object(iterative, "build_hierarchy", return_value=None))
         yield

@@ -7,7 +7,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["recurrence", "krylov"])
+@pytest.fixture(params=["recurrence", "krylov", "multishift"])
 def strategy(request):
     return request.param
 

@@ -80,7 +80,12 @@ def check_against_dense(a, bcs=(), alpha=0.4, nullity=0, **keywords):
         u = solver.solve(f)
     assert_meets(solver, dense.error(u, dense.power(alpha, f)), keywords.get("rtol", 1e-8))
     lower, upper = solver.info.spectrum
-    assert dense.eigenvalues[0] / 1.6 < lower < dense.eigenvalues[0]
+    # Multigrid certifies a point further below λ_min than Lanczos with a factor does.
+    assert (
+        dense.eigenvalues[0] / (4 if solver.info.hierarchies else 1.6)
+        < lower
+        < dense.eigenvalues[0]
+    )
     assert dense.eigenvalues[-1] <= upper
     return solver.info
 

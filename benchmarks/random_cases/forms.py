@@ -103,12 +103,15 @@ def null_space(K: Array, kind: str, points: Array, free: Array) -> Array:
 
 
 def finite_elements(
-    rng: np.random.Generator, comm: MPI.Comm, element: tuple[str, str, int] | None = None
+    rng: np.random.Generator,
+    comm: MPI.Comm,
+    element: tuple[str, str, int] | None = None,
+    size: int = 0,
 ) -> SymmetricProblem:
     """Draw a mesh, a space, coefficients, conditions and an inner product."""
     cell, kind, degree = element or pick(rng, *ELEMENTS)
     dimension = DIMENSIONS[cell]
-    nodes = draw_size(rng) / {"scalar": 1, "vector": 2, "DG": 1.5 * dimension**2}[kind]
+    nodes = (size or draw_size(rng)) / {"scalar": 1, "vector": 2, "DG": 1.5 * dimension**2}[kind]
     n = max(round((nodes ** (1 / dimension) - 1) / degree), 2 if dimension > 1 else 4)
     domain = unit_mesh(comm, cell, n)
     family = ("DG" if kind == "DG" else "Lagrange", degree)

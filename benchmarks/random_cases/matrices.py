@@ -57,9 +57,9 @@ def _in_units(
     return from_dense(comm, f"{name}, units 2^±{octaves}", K * both, M * both, null / units)
 
 
-def designed_spectrum(rng: np.random.Generator, comm: MPI.Comm) -> SymmetricProblem:
+def designed_spectrum(rng: np.random.Generator, comm: MPI.Comm, size: int = 0) -> SymmetricProblem:
     """Draw eigenvalues, and hide them behind rotations and a mass matrix."""
-    size, decades = min(draw_size(rng), 150), rng.uniform(0, 12)
+    size, decades = min(size or draw_size(rng), 150), rng.uniform(0, 12)
     spread = rng.random(size)
     shapes = {
         "geometric": 10 ** (decades * spread),
@@ -82,9 +82,9 @@ def designed_spectrum(rng: np.random.Generator, comm: MPI.Comm) -> SymmetricProb
     return _in_units(rng, comm, name, K, root @ root.T, np.empty((0, size)))
 
 
-def graph(rng: np.random.Generator, comm: MPI.Comm) -> SymmetricProblem:
+def graph(rng: np.random.Generator, comm: MPI.Comm, size: int = 0) -> SymmetricProblem:
     """Draw a weighted graph Laplacian, which may fall into parts and have isolated nodes."""
-    size, decades = draw_size(rng), pick(rng, 0, 1, 4, 8)
+    size, decades = size or draw_size(rng), pick(rng, 0, 1, 4, 8)
     cuts = pick(rng, 0, 0, 3) / size
     edges = np.diag(rng.random(size - 1) > cuts, 1) | (rng.random((size, size)) < 0.3 / size)
     weights = np.triu(edges * 10 ** rng.uniform(0, decades, (size, size)), 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow import GRM, UM, FractionalSolver, Minimax
 from dolfinx_fracpow.core.linalg.parallel import Array
-from forced_routes import ROUTES, forced_route
+from forced_routes import ROUTES, SHARED, forced_route
 
 from .eigenpairs import Eigenpairs
 from .trial import Trial, pick
@@ -33,6 +33,7 @@ class SymmetricProblem:
     solver: Callable[..., FractionalSolver]
     to_input: Callable[[Array], Any]
     from_output: Callable[[Any], Array]
+    asks_for_multishift: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         if len(self.K) <= len(self.null):
@@ -53,16 +54,20 @@ class SymmetricProblem:
         call = pick(rng, "solve", "solve", "solve", "solve", "apply", "evaluate", "evaluate")
         rtol = float(pick(rng, 1e-8, *10 ** rng.uniform(-12, -2, 4)))
         keywords: dict[str, Any] = {"rtol": rtol, "petsc_options": _inner_solver(rng)}
+        if self.asks_for_multishift:
+            call, keywords["petsc_options"] = pick(rng, "solve", "solve", "solve", "apply"), None
         if call == "evaluate":
             alpha, (name, g, at_zero) = 1.0, self._function(rng)
         else:
-            alpha = _exponent(rng) * (-1 if call == "apply" else 1)
+            alpha = draw_exponent(rng) * (-1 if call == "apply" else 1)
             name = f"alpha={alpha!r}"
             keywords["scheme"] = self._scheme(rng)
             keywords["strategy"] = pick(rng, "auto", "krylov", "recurrence")
 
         is_open = not keywords["petsc_options"] and keywords.get("strategy") != "recurrence"
         route = pick(rng, *ROUTES) if is_open and rng.random() < 1 / 3 else None
+        if self.asks_for_multishift:
+            keywords["strategy"], route = "multishift", pick(rng, SHARED, SHARED, SHARED, None)
 
         def run() -> tuple[Array, float]:
             with (
@@ -88,7 +93,7 @@ class SymmetricProblem:
             f"round-off={self.pairs.round_off:.0e}; {call} {name}, f={load}, {keywords}, "
             f"route={route}"
         )
-        is_fixed = keywords.get("scheme") in _FIXED_SCHEMES
+        is_fixed = keywords.get("scheme") in FIXED_SCHEMES
         return Trial(description, rtol, run, error, is_fixed, bool(keywords["petsc_options"]))
 
     def _load(self, rng: np.random.Generator) -> tuple[str, Array]:
@@ -116,7 +121,7 @@ class SymmetricProblem:
 
     def _scheme(self, rng: np.random.Generator) -> GRM | UM | Minimax | None:
         if rng.random() < 0.04:
-            return pick(rng, *_FIXED_SCHEMES)
+            return pick(rng, *FIXED_SCHEMES)
         # The steps of UM grow like κ.
         return pick(rng, None, Minimax(), UM(m=8) if self.kappa < 30 else Minimax(), GRM())
 
@@ -154,10 +159,11 @@ class SymmetricProblem:
         return f"{name} ({details})", *functions[name]
 
 
-_FIXED_SCHEMES = (GRM(m=2, N=1), UM(m=2, N=10), Minimax(poles=4))
+FIXED_SCHEMES = (GRM(m=2, N=1), UM(m=2, N=10), Minimax(poles=4))
 
 
-def _exponent(rng: np.random.Generator) -> float:
+def draw_exponent(rng: np.random.Generator) -> float:
+    """Return an α that is often whole, or within a hair of it."""
     whole = int(rng.integers(-2, 4))
     near = np.clip(whole + pick(rng, -1, 1) * 10 ** rng.uniform(-12, -2), -2, 3)
     return float(pick(rng, *rng.uniform(0, 1, 3), *rng.uniform(-2, 3, 3), whole, near, near))

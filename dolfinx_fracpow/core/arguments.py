@@ -13,7 +13,7 @@ from .rational.schemes import Scheme
 from .settings import Settings
 from .shifted import options
 
-STRATEGIES = ("auto", "recurrence", "krylov")
+STRATEGIES = ("auto", "recurrence", "krylov", "multishift")
 
 
 def _spectrum(spectrum: Any) -> tuple[float, float] | None:

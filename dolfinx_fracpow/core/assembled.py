@@ -1,7 +1,6 @@
 """The assembled problem behind a public object, which all ranks build and free together."""
 
 import time
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -102,7 +101,7 @@ class AssembledProblem:
         """Return A^-α, planned once for each build."""
         operator, key = self.operator, (alpha, scheme, strategy, is_reused)
         if key not in self._powers:
-            kind: Any = KatoPower if isinstance(operator, AccretiveOperator) else Power
+            kind = KatoPower if isinstance(operator, AccretiveOperator) else Power
             self._powers[key] = kind(operator, *key)
         return self._powers[key]
 
@@ -141,6 +140,7 @@ class AssembledProblem:
             seconds,
             tuple(sorted(work.routes)),
             work.iterations,
+            work.hierarchies,
         )
 
     def _release(self) -> None:

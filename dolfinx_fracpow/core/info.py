@@ -12,16 +12,17 @@ class SolveInfo:
     Attributes:
         spectrum: The interval that holds the eigenvalues of A, apart from its null space.
         scheme: The scheme with all its parameters filled in; ``None`` after ``evaluate``.
-        strategy: ``"recurrence"`` or ``"krylov"``.
-        factorizations: The matrices factored, or multigrid hierarchies built.
+        strategy: The one that was used: ``"multishift"``, ``"krylov"`` or ``"recurrence"``.
+        factorizations: The matrices factored, or given one of PETSc's multigrid preconditioners.
         solves: The shifted systems solved, one for each vector.
         error_estimate: A bound of the relative error in the mass norm, plus an estimate of
             round-off.
         seconds: The wall time on this rank.
-        routes: How the shifted systems were solved: ``"factor"``, or by CG with ``"multigrid"``,
-            ``"incomplete factor"``, ``"SSOR"`` or ``"Jacobi"``. A solver from the options has
-            PETSc's names. With a diagonal M, products alone may do: ``"no solve"``.
-        iterations: The inner iterations of those solves and of the bounds, all together.
+        routes: How the shifted systems were solved: ``"factor"``, or by CG with ``"multigrid"``
+            or ``"Jacobi"``. A solver from the options has PETSc's names.
+        iterations: The inner iterations of those solves and of the bounds, all together. One that
+            serves several systems side by side counts once.
+        hierarchies: The multigrid hierarchies built to be shared by all shifts.
     """
 
     spectrum: tuple[float, float]
@@ -33,6 +34,7 @@ class SolveInfo:
     seconds: float
     routes: tuple[str, ...] = ()
     iterations: int = 0
+    hierarchies: int = 0
 
     def __str__(self) -> str:
         rows = {
@@ -41,6 +43,7 @@ class SolveInfo:
             "strategy": self.strategy,
             "routes": ", ".join(self.routes),
             "factorizations": self.factorizations,
+            "hierarchies": self.hierarchies,
             "solves": self.solves,
             "iterations": self.iterations,
             "error_estimate": f"{self.error_estimate:.1e}",

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .accuracy.rounding import Rounding
 from .linalg.pencil import Pencil
+from .multigrid.hierarchy import Hierarchy
 from .progress import progress_bar
 from .settings import Settings
 from .shifted.factor_reuse import Analyses
@@ -16,11 +17,12 @@ from .shifted.groups import ShiftGroups
 from .shifted.mass import MassSolver
 from .shifted.memory import default_factor_memory
 from .shifted.options import database_under, under, with_defaults
+from .shifted.poles import Plan
 from .shifted.routes import Route, names_a_solver
 from .shifted.systems import Keep, ShiftedSystems
 from .shifted.work import Work
 from .spectrum.bounds import Spectrum, find_spectrum, sharpened, solve_with_K
-from .spectrum.without_factor import bound_with_named_cg, bound_without_factor
+from .spectrum.without_factor import bound_by_multigrid, bound_with_named_cg
 
 
 class Operator:
@@ -30,7 +32,12 @@ class Operator:
         chooses_routes: Whether the user has left open how each shifted system is solved.
         is_direct: Whether ``systems.factor`` gives direct solvers.
         is_definite: Whether the bounds have shown that there is no negative eigenvalue.
+        hierarchy: The shared hierarchy, if it converges fast enough for every shift.
+        krylov_plan: The poles of its Krylov spaces, once the first of them has been planned.
     """
+
+    hierarchy: Hierarchy | None = None
+    krylov_plan: Plan | None = None
 
     def __init__(
         self, pencil: Pencil, settings: Settings, analyses: Analyses | None = None
@@ -67,7 +74,7 @@ class Operator:
         systems, settings = self.systems, self.settings
         low_end = None
         if self.chooses_routes:
-            low_end = bound_without_factor(systems)
+            low_end = bound_by_multigrid(systems, is_requested=settings.strategy == "multishift")
         elif not is_linear:
             low_end = bound_with_named_cg(systems)
         self.spectrum = find_spectrum(systems, self.mass, settings, low_end)
@@ -77,9 +84,8 @@ class Operator:
             self.is_direct = solver.is_direct
             has_inertia = solver.report is not None and solver.report.negative_pivots == 0
             self.is_definite = has_inertia or solver.meets_negative_directions
-        elif systems.route_of_K is not Route.MULTIGRID:
-            # No pole will be 0, and this solver is quick to make again.
-            systems.iterative.free_solver(systems.least_shift)
+        else:
+            self.hierarchy = systems.iterative.hierarchy
 
     def sharpen(self) -> None:
         """Move the lower bound up close to λ_min."""
@@ -138,3 +144,4 @@ class Operator:
     def destroy(self) -> None:
         """Free the solvers."""
         self._resources.close()
+        self.hierarchy = None

@@ -7,6 +7,9 @@ from petsc4py import PETSc
 
 from .compiler import Compiled, Compiler, SeamedForm
 
+# DOLFINx's own assembler refuses larger blocks, and PETSc's takes any.
+_MOST_BLOCK = 9
+
 
 def _to_petsc(matrix: la.MatrixCSR, form: fem.Form) -> PETSc.Mat:
     size, column_map = matrix.block_size[0], matrix.index_map(1)
@@ -36,7 +39,10 @@ class MatrixAssembler:
 
     def __call__(self, form: Compiled, pattern: str) -> PETSc.Mat:
         """Return a new matrix, with no condition. ``pattern`` names the storage to use."""
-        if isinstance(form, SeamedForm):
+        if (
+            isinstance(form, SeamedForm)
+            or form.function_spaces[0].dofmap.index_map_bs > _MOST_BLOCK
+        ):
             return self._compiler.matrix(form)
         if pattern in self._storage:
             self._storage[pattern].data[:] = 0

@@ -109,9 +109,9 @@ def test_every_route(keywords):
 @pytest.mark.parametrize("route", ROUTES)
 def test_routes_without_a_factor(route):
     with forced_route(route):
-        info = check(0.4, strategy="krylov")
+        info = check(0.4, strategy="krylov", factor_memory=0)
     assert info.factorizations == 0
-    assert set(info.routes) & set(ROUTES)
+    assert set(info.routes) - {"Jacobi"} == {"multigrid"}
 
 
 def test_solvers_that_hold_no_factor():

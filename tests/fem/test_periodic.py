@@ -29,7 +29,11 @@ def check(V, translations, bcs=(), reaction=1.0, nullity=0, **keywords):
         u = solver.solve(f)
     assert_meets(solver, dense.error(u, dense.power(0.4, f) + dense.lifting()))
     lower, upper = solver.info.spectrum
-    assert dense.eigenvalues[0] / 1.6 < lower < dense.eigenvalues[0]
+    assert (
+        dense.eigenvalues[0] / (4 if solver.info.hierarchies else 1.6)
+        < lower
+        < dense.eigenvalues[0]
+    )
     assert dense.eigenvalues[-1] <= upper
     np.testing.assert_array_equal(u.x.array, dense.as_function(values(u)).x.array)
 

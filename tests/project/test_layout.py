@@ -21,6 +21,7 @@ LEVELS = {
     ("core",): [
         {"settings", "validation", "progress"},
         {"linalg", "rational"},
+        {"multigrid"},
         {"accuracy", "shifted", "info", "callbacks"},
         {"spectrum", "arguments"},
         {"operator"},

@@ -138,7 +138,7 @@ def test_zero_huge_tiny_and_eigenvector_loads(strategy):
             mode = p.dense.modes[:, index]
             u = solver.solve(p.dense.as_function(mode))
             assert_meets(solver, p.dense.error(u, mode / np.sqrt(p.dense.eigenvalues[index])))
-            assert strategy == "recurrence" or solver.info.solves <= 2
+            assert strategy != "krylov" or solver.info.solves <= 2
 
 
 def test_a_sequence_of_loads(strategy):

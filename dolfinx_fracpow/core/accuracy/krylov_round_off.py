@@ -154,11 +154,3 @@ def _matrix_errors(
     if projection.is_from_factor:
         return errors + EPS / 2 * np.sqrt(ritz[-1]) * np.add.outer(np.sqrt(lam), np.sqrt(ritz))
     return np.asarray(errors + EPS * ritz[-1])
-
-
-def polynomial_round_off(rounding: Rounding, steps: int) -> float:
-    """Return the relative round-off of λ^-α, |α| < 1, after some steps of plain Lanczos.
-
-    Each step, and the eigendecomposition, moves an eigenvalue by up to ε λ_max.
-    """
-    return (2 + steps**0.5) * EPS * rounding.upper / rounding.lowest

@@ -1,6 +1,7 @@
 """PETSc matrices that act on NumPy arrays."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -42,6 +43,21 @@ class Matrix:
         """Free the PETSc objects."""
         for owned in (self._input, self._output, self.mat):
             owned.destroy()
+
+
+@dataclass(frozen=True)
+class CSR:
+    """A copy of this rank's rows of a real matrix, with global column numbers."""
+
+    start: Array
+    columns: Array
+    values: Array
+
+    @staticmethod
+    def of(mat: PETSc.Mat) -> "CSR":
+        """Return the rows of a matrix, whose imaginary part is dropped."""
+        start, columns, values = mat.getValuesCSR()
+        return CSR(start, columns, np.ascontiguousarray(values.real))
 
 
 def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:

@@ -89,7 +89,7 @@ class Pencil:
         self.size: int = K.getSize()[0]
         self.local_size: int = K.getLocalSize()[0]
         self.dimension, self.mass_bound = dimension, mass_bound
-        self._random = np.random.default_rng(self.comm.rank)
+        self.random = np.random.default_rng(self.comm.rank)
         self.null_vectors: Array = np.empty((0, self.local_size), PETSc.ScalarType)
         self.null_loads = self.null_vectors
         try:
@@ -184,7 +184,7 @@ class Pencil:
                 f"factorisation. Use real coefficients in the form; f may be complex.{hint}"
             )
         row_sums = entries.row_sums
-        x = self._random.uniform(-1, 1, self.local_size) / np.sqrt(row_sums)
+        x = self.random.uniform(-1, 1, self.local_size) / np.sqrt(row_sums)
         skew = np.abs(matrix @ x - matrix.call(matrix.mat.multTranspose, x))
         asymmetry = largest(self.comm, skew / np.sqrt(row_sums))
         if asymmetry > _ASYMMETRY:
@@ -241,7 +241,7 @@ class Pencil:
 
     def random_vector(self) -> Array:
         """Return seeded coefficients with about the same share of every eigenvector."""
-        noise = self._random.standard_normal(self.local_size) / np.sqrt(self.M_diagonal)
+        noise = self.random.standard_normal(self.local_size) / np.sqrt(self.M_diagonal)
         return noise.astype(PETSc.ScalarType)
 
     def destroy(self) -> None:

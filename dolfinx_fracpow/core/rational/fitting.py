@@ -1,8 +1,11 @@
 """Near-optimal shifts for an interval, and the best weights for given shifts."""
 
 import numpy as np
+from scipy.linalg.lapack import dgejsv
 from scipy.optimize import nnls
 from scipy.special import ellipj, ellipkm1
+
+from dolfinx_fracpow.errors import SolveError
 
 from .function import RationalFunction, Reals, ScalarFunction, log_grid
 
@@ -21,6 +24,29 @@ def zolotarev_points(kappa: float, n: int) -> Reals:
     # Past K/2, dn needs the digits that 1 − 1/κ has lost; the points pair up as z z' = κ.
     large = kappa * ellipj(u, 1 - 1 / kappa)[2] ** 2
     return np.concatenate([kappa / large[: n // 2], large[::-1]])
+
+
+def gauss_shifts(nodes: Reals, weights: Reals, kappa: float, n: int) -> Reals:
+    """Return the n shifts that best stand in for Σ weights/(λ + nodes) on [1, κ].
+
+    They are the nodes of the rational Gauss rule for that sum: the Ritz values of diag(nodes) in
+    the rational Krylov space of √weights, with poles at minus Zolotarev's points.
+    """
+    basis = np.zeros((n, len(nodes)))
+    vector = np.sqrt(weights)
+    for j, point in enumerate(zolotarev_points(kappa, n)):
+        vector = vector / (nodes + point)
+        for _ in range(2):
+            vector = vector - (basis @ vector) @ basis
+        basis[j] = vector = vector / np.linalg.norm(vector)
+    # Jacobi's SVD with row pivoting keeps the small singular values of a graded matrix.
+    values, _, _, scaling, _, status = dgejsv((basis * np.sqrt(nodes)).T, joba=2, jobu=3, jobv=3)
+    if status != 0:
+        raise SolveError(
+            "The SVD for the shifts did not converge; use GRM() with strategy='krylov'."
+        )
+    # Falling, so that a recurrence that holds one factor at a time ends on the most useful one.
+    return np.sort(values * scaling[0] / scaling[1])[::-1] ** 2
 
 
 def fit_weights(

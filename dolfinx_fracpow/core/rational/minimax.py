@@ -8,11 +8,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dgejsv
 
-from dolfinx_fracpow.errors import ArgumentError, SolveError
+from dolfinx_fracpow.errors import ArgumentError
 
-from .fitting import fit_weights, zolotarev_points
+from .fitting import fit_weights, gauss_shifts
 from .function import RationalFunction, Reals, relative_error
 from .schemes import MAX_POLES
 
@@ -32,32 +31,11 @@ def _quadrature(alpha: float, kappa: float) -> tuple[Reals, Reals]:
     return nodes, weights
 
 
-def _gauss_shifts(alpha: float, kappa: float, n: int) -> Reals:
-    """Return the n nodes of the rational Gauss rule, for the interval [1, κ].
-
-    They are the Ritz values of diag(nodes) in the rational Krylov space of √weights, with poles at
-    minus Zolotarev's points.
-    """
-    nodes, weights = _quadrature(alpha, kappa)
-    basis = np.zeros((n, len(nodes)))
-    vector = np.sqrt(weights)
-    for j, point in enumerate(zolotarev_points(kappa, n)):
-        vector = vector / (nodes + point)
-        for _ in range(2):
-            vector = vector - (basis @ vector) @ basis
-        basis[j] = vector = vector / np.linalg.norm(vector)
-    # Jacobi's SVD with row pivoting keeps the small singular values of a graded matrix.
-    values, _, _, scaling, _, status = dgejsv((basis * np.sqrt(nodes)).T, joba=2, jobu=3, jobv=3)
-    if status != 0:
-        raise SolveError("The SVD for Minimax's shifts did not converge; use scheme=GRM().")
-    # Falling, so that a recurrence that holds one factor at a time ends on the most useful one.
-    return np.sort(values * scaling[0] / scaling[1])[::-1] ** 2
-
-
 def with_poles(alpha: float, lower: float, upper: float, n: int) -> RationalFunction:
     """Return the approximant of λ^-α on [lower, upper] that has n shifts."""
     kappa = max(upper / lower, 1.01)
-    unit = fit_weights(lambda x: x**-alpha, _gauss_shifts(alpha, kappa, n), 1, kappa, positive=True)
+    shifts = gauss_shifts(*_quadrature(alpha, kappa), kappa, n)
+    unit = fit_weights(lambda x: x**-alpha, shifts, 1, kappa, positive=True)
     return replace(
         unit, scale=lower**-alpha, weights=unit.weights * lower, shifts=unit.shifts * lower
     )

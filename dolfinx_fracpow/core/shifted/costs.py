@@ -1,10 +1,11 @@
 """What each route costs, from counts and sizes, so that runs repeat and ranks agree.
 
-The unit is one matrix entry in a product with a vector. The constants are fitted to MUMPS, GAMG,
-ICC and SSOR on P1 Laplacians in 2D and 3D. A poor fit costs time, never accuracy.
+The unit is the time of one matrix entry in a product with a vector, on all ranks together. The
+constants are fitted to P1 Laplacians in 2D and 3D. A poor fit costs time, never accuracy.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -16,31 +17,49 @@ from dolfinx_fracpow.core.linalg.parallel import Array, largest
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 
 from .inner_solver import InnerSolver
-from .routes import Route, light_routes
+from .routes import Route
 
 _Numbers = TypeVar("_Numbers", float, Array)
-_CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
-_SAMPLED_ROWS = 64
 BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
-# In products: the set-up, and what a solve does besides iterating.
-_SET_UP = {Route.JACOBI: 10, Route.RELAXATION: 14, Route.INCOMPLETE: 25, Route.MULTIGRID: 180}
-_AROUND_A_SOLVE = 3
-# One iteration, as products plus entries for each row: a triangular sweep waits for the row before.
-_ITERATION = {
-    Route.JACOBI: (1.1, 0),
-    Route.RELAXATION: (1.0, 13),
-    Route.INCOMPLETE: (1.75, 6),
-    Route.MULTIGRID: (7, 0),
-}
-# The iterations for a digit are a + b levels^c, where levels = √(stiffness/(λ_min + σ)).
-_RATES = {
-    Route.JACOBI: (2.0, 0.65, 1.0),
-    Route.RELAXATION: (0.2, 0.8, 0.5),
-    Route.INCOMPLETE: (0.7, 0.12, 1.0),
-    Route.MULTIGRID: (3.5, 0.0, 1.0),
-}
-# Each rank factors its own block, and what couples the blocks is left to CG.
-_INCOMPLETE_IN_PARALLEL = (1.6, 0.13, 1.0)
+_SAMPLED_ROWS = 64
+# What Python and PETSc spend on one call, on one step of a Krylov space, and on making a solver.
+_CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
+# In products: what an iterative solve does besides iterating, and a Krylov step besides solving.
+_AROUND_A_SOLVE, _AROUND_A_STEP = 3, 5
+# In products: building the shared hierarchy. And an iteration on all lanes, over one on one lane.
+_COARSENING, _ALL_LANES = 200, 1.6
+# In products: the set-up of an iterative solver that the user named, and a solve with it.
+_NAMED_SET_UP, _NAMED_SOLVE = 200, 70
+# MUMPS's time for each flop and each row of a factorisation, and each entry and row of a solve.
+_PER_FLOP, _FACTOR_PER_ROW, _PER_ENTRY, _SOLVE_PER_ROW = 0.075, 1700, 2, 150
+# MUMPS is 1.4 times as fast on two ranks, where a product is twice as fast: a speed-up of √ranks.
+_MUMPS_SCALING = 0.5
+# Nested dissection of n rows with a top separator of s: the entries and flops of the factor are
+# these times n ln s and n s in 2D, and n √s and n s^1.5 in 3D.
+_FILL_2D, _FILL_3D = (11, 31), (10, 7)
+# A separator has at most this many times the usual reach of a row.
+_SEPARATOR_PER_REACH = 1.4
+
+
+@dataclass(frozen=True)
+class _Iterative:
+    """The set-up and one iteration in products, and the iterations for one digit.
+
+    Those are min(floor + slope · √κ, most), where κ = stiffness/(λ_min + σ).
+    """
+
+    set_up: float
+    iteration: float
+    floor: float
+    slope: float
+    most: float = math.inf
+
+
+_JACOBI = _Iterative(set_up=10, iteration=1.1, floor=2.0, slope=0.65)
+_PETSC_MULTIGRID = _Iterative(set_up=180, iteration=7, floor=3.5, slope=0)
+# Where the coarse levels do not help, this is CG with symmetric Gauss–Seidel.
+_SHARED_MULTIGRID = _Iterative(set_up=0, iteration=4, floor=0.6, slope=0.25)
+_USUAL_ITERATIONS_PER_DIGIT, _USUAL_COMPLEXITY = 1.6, 1.3
 
 
 def _bandwidth(K: PETSc.Mat) -> float:
@@ -64,6 +83,14 @@ def _bandwidth(K: PETSc.Mat) -> float:
     )
 
 
+def factor_costs(rows: int, entries: float, flops: float, ranks: int) -> tuple[float, float]:
+    """Return the cost of a factorisation by MUMPS, and of a solve with it."""
+    inefficiency = ranks ** (1 - _MUMPS_SCALING)
+    factor = _PER_FLOP * flops + _FACTOR_PER_ROW * rows + 30 * _CALL_OVERHEAD
+    solve = _PER_ENTRY * entries + _SOLVE_PER_ROW * rows + 5 * _CALL_OVERHEAD
+    return inefficiency * factor, inefficiency * solve
+
+
 class Costs:
     """Predicts the work of each route on one pencil, and learns from what is then counted.
 
@@ -72,80 +99,81 @@ class Costs:
         factor: A factorisation.
         back_solve: A solve with a factor.
         factor_bytes: The memory of a factor, on each rank.
-        levels: An estimate of √(stiffness/λ_min) from the pattern alone.
-        light_routes: The routes between Jacobi and multigrid that are worth a price.
+        coarsening: Building the shared hierarchy.
+        step_on_all_lanes: An iteration on it for eight systems.
+        multigrid_rate: Its iterations for a digit with K itself.
     """
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self._rates = pencil, dict(_RATES)
+        self._pencil = pencil
+        self._models = {Route.JACOBI: _JACOBI, Route.MULTIGRID: _PETSC_MULTIGRID}
         n, ranks = max(pencil.size, 1), pencil.comm.size
-        if ranks > 1:
-            self._rates[Route.INCOMPLETE] = _INCOMPLETE_IN_PARALLEL
         self.product = pencil.nonzeros + 3 * n + _CALL_OVERHEAD
-        self.light_routes = light_routes(pencil)
+        self.coarsening = _COARSENING * self.product + _PYTHON_SET_UP
+        self.step_on_all_lanes = _ALL_LANES * _SHARED_MULTIGRID.iteration * self.product
+        self.multigrid_rate = _USUAL_ITERATIONS_PER_DIGIT
         width = max(largest(pencil.comm, np.array(_bandwidth(pencil.K.mat))), 1.0)
         dimension = pencil.dimension or (3 if width > 2 * math.sqrt(n / ranks) else 2)
-        power = 1 - 1 / dimension
-        block = pencil.K.mat.getBlockSize()
-        separator = min(block * (n / block) ** power, 1.4 * width * ranks**power)
-        self.levels = 0.85 * n / separator
+        power, block = 1 - 1 / dimension, pencil.K.mat.getBlockSize()
+        separator = min(block * (n / block) ** power, _SEPARATOR_PER_REACH * width * ranks**power)
         if dimension == 3:
-            self._set_factor(10 * n * separator**0.5, 7 * n * separator**1.5)
+            self._set_factor(_FILL_3D[0] * n * separator**0.5, _FILL_3D[1] * n * separator**1.5)
         else:
-            self._set_factor(11 * n * math.log(separator + 1), 31 * n * separator)
+            self._set_factor(_FILL_2D[0] * n * math.log(separator + 1), _FILL_2D[1] * n * separator)
 
     def _set_factor(self, entries: float, flops: float) -> None:
-        pencil = self._pencil
-        self.factor = 0.075 * flops + 1700 * pencil.size + 30 * _CALL_OVERHEAD
-        self.back_solve = 2 * entries + 150 * pencil.size + 5 * _CALL_OVERHEAD
-        self.factor_bytes = (
-            BYTES_PER_SCALAR * (1.5 * entries + 3 * pencil.nonzeros) / pencil.comm.size
-        )
+        pencil, ranks = self._pencil, self._pencil.comm.size
+        self.factor, self.back_solve = factor_costs(pencil.size, entries, flops, ranks)
+        # The factor with its workspace, and the matrix in PETSc's format and in MUMPS's.
+        self.factor_bytes = BYTES_PER_SCALAR * (1.5 * entries + 3 * pencil.nonzeros) / ranks
 
     def learn_factor(self, solver: InnerSolver) -> None:
         """Replace the prediction for a factor by MUMPS's counts, or by a usual multigrid's."""
         if not solver.is_direct:
-            self.factor, self.back_solve = 200 * self.product, 70 * self.product
+            self.factor, self.back_solve = _NAMED_SET_UP * self.product, _NAMED_SOLVE * self.product
             self.factor_bytes = (
                 BYTES_PER_SCALAR * 6 * self._pencil.nonzeros / self._pencil.comm.size
             )
         elif solver.report is not None:
             self._set_factor(solver.report.entries, solver.report.flops)
 
-    def learn_rate(self, route: Route, iterations_per_digit: float, lowest: float) -> None:
-        """Scale a route's iterations to those that were counted on K, whose λ_min is ``lowest``."""
-        scale = iterations_per_digit / self.rate(route, math.sqrt(self._pencil.stiffness / lowest))
-        floor, slope, power = self._rates[route]
-        self._rates[route] = floor * scale, slope * scale, power
+    def learn_hierarchy(self, complexity: float) -> None:
+        """Let multigrid mean the shared hierarchy, whose levels have so many times K's entries."""
+        iteration = _SHARED_MULTIGRID.iteration * complexity / _USUAL_COMPLEXITY
+        self._models[Route.MULTIGRID] = replace(_SHARED_MULTIGRID, iteration=iteration)
+        self.step_on_all_lanes = _ALL_LANES * iteration * self.product
 
-    def levels_at(self, shift: float) -> float:
-        """Return an estimate of √(stiffness/(λ_min + σ))."""
-        return 1 / math.sqrt(self.levels**-2 + shift / self._pencil.stiffness)
+    def learn_multigrid_rate(self, iterations_per_digit: float, lowest: float) -> None:
+        """Fit multigrid's iterations to those that were counted on K, whose λ_min is ``lowest``."""
+        model, self.multigrid_rate = self._models[Route.MULTIGRID], iterations_per_digit
+        scale = max(iterations_per_digit / float(self.rate(Route.MULTIGRID, np.array(lowest))), 1)
+        self._models[Route.MULTIGRID] = replace(
+            model, floor=scale * model.floor, slope=scale * model.slope, most=iterations_per_digit
+        )
 
-    def rate(self, route: Route, levels: _Numbers) -> _Numbers:
-        """Return the iterations for a digit, where √(stiffness/(λ_min + σ)) is ``levels``."""
-        floor, slope, power = self._rates[route]
-        return floor + slope * levels**power
+    def rate(self, route: Route, least_eigenvalues: Array) -> Array:
+        """Return the iterations for a digit with each shifted matrix, given its λ_min + σ."""
+        model, roots = self._models[route], np.sqrt(self._pencil.stiffness / least_eigenvalues)
+        return np.asarray(np.minimum(model.floor + model.slope * roots, model.most))
 
     def set_up(self, route: Route) -> float:
-        """Return the cost of making a solver."""
+        """Return the cost of making a solver for one more shift."""
         if route is Route.FACTOR:
             return self.factor
-        return _SET_UP[route] * self.product + _PYTHON_SET_UP
+        products = self._models[route].set_up
+        return products * self.product + _PYTHON_SET_UP if products else 0.0
 
     def iterating(self, route: Route, iterations: _Numbers, solves: int = 0) -> _Numbers:
         """Return the cost of some iterations, and of the solves that they make up."""
-        products, per_row = _ITERATION[route]
-        iteration = products * self.product + per_row * self._pencil.size
-        return iterations * iteration + solves * _AROUND_A_SOLVE * self.product
+        products = iterations * self._models[route].iteration + solves * _AROUND_A_SOLVE
+        return products * self.product
 
     def solve(self, route: Route, digits: float, least_eigenvalues: Array) -> Array:
-        """Return the cost of a solve with each shifted matrix, given its least eigenvalue."""
+        """Return the cost of a solve with each shifted matrix, given its λ_min + σ."""
         if route is Route.FACTOR:
             return np.full_like(least_eigenvalues, self.back_solve)
-        rates = self.rate(route, np.sqrt(self._pencil.stiffness / least_eigenvalues))
-        return np.asarray(self.iterating(route, digits * rates, solves=1))
+        return self.iterating(route, digits * self.rate(route, least_eigenvalues), solves=1)
 
     def krylov_steps(self, steps: Array) -> Array:
         """Return the cost of building Krylov spaces of these sizes, apart from their solves."""
-        return steps * (5 * self.product + steps * self._pencil.size + _PYTHON_STEP)
+        return steps * (_AROUND_A_STEP * self.product + steps * self._pencil.size + _PYTHON_STEP)

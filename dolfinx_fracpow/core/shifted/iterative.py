@@ -4,20 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.multigrid.hierarchy import Hierarchy, build_hierarchy
+from dolfinx_fracpow.core.multigrid.sums import TooSlow, solve_one_shift
 from dolfinx_fracpow.errors import OperatorError, SolveError
 
 from .costs import Costs
 from .inner_solver import InnerSolver
 from .matrices import shifted_matrix
 from .routes import Route, cg_options
-from .ssor import best_omega
 from .work import Work
 
-_MOST_ITERATIONS = 10_000
+MOST_ITERATIONS = 10_000
 # A route is left once it has cost this many factorisations more than back-solves would have. It is
 # chosen only if a solve loses less than one, so a second solve never finds itself factoring.
 _PATIENCE = 3
@@ -25,7 +24,7 @@ _PATIENCE = 3
 
 @dataclass
 class _Account:
-    """A shift's route, its solver once that is made, and what it has lost against a factor."""
+    """A shift's route, its KSP once that is made, and what it has lost against a factor."""
 
     route: Route
     most_iterations: int
@@ -34,7 +33,11 @@ class _Account:
 
 
 class IterativeSystems:
-    """Solves (K + σM) x = b by preconditioned CG, for the shifts that were given such a route."""
+    """Solves (K + σM) x = b by preconditioned CG, for the shifts that were given such a route.
+
+    Attributes:
+        hierarchy: The one that all shifts share, once ``share_a_hierarchy`` has built it.
+    """
 
     def __init__(
         self, pencil: Pencil, costs: Costs, prefix: str, options: Mapping[str, object], work: Work
@@ -43,6 +46,15 @@ class IterativeSystems:
         self._prefix, self._options = prefix, options
         self._accounts: dict[float, _Account] = {}
         self._abandoned: set[float] = set()
+        self.hierarchy: Hierarchy | None = None
+
+    def share_a_hierarchy(self) -> None:
+        """Build the hierarchy if the pencil can have one. Options for a KSP rule it out."""
+        if self._pencil.is_symmetric and not self._options:
+            self.hierarchy = build_hierarchy(self._pencil)
+        if self.hierarchy is not None:
+            self._work.hierarchies += 1
+            self._costs.learn_hierarchy(self.hierarchy.complexity)
 
     def route(self, shift: float) -> Route:
         """Return the route that a shift takes now."""
@@ -51,42 +63,52 @@ class IterativeSystems:
     def assign(self, shift: float, route: Route, most_cost: float = math.inf) -> None:
         """Give a new shift a route, which it leaves if one solve would exceed ``most_cost``."""
         if route is not Route.FACTOR and not (shift in self._accounts or shift in self._abandoned):
-            iterations = min(most_cost / self._costs.iterating(route, 1), _MOST_ITERATIONS)
+            iterations = min(most_cost / self._costs.iterating(route, 1), MOST_ITERATIONS)
             self._accounts[shift] = _Account(route, math.ceil(iterations))
 
     def solver(self, shift: float) -> InnerSolver:
-        """Return the solver of a shift that has a route."""
+        """Return the KSP of a shift that has a route, but not on the shared hierarchy."""
         account, pencil = self._accounts[shift], self._pencil
         if account.solver is None:
-            omega = best_omega(self._costs.levels_at(shift))
-            options = cg_options(account.route, pencil, omega, shift <= pencil.least_shift)
+            options = cg_options(account.route, pencil)
             options |= {"ksp_max_it": account.most_iterations, **self._options}
             mat = shifted_matrix(pencil, shift)
-            if account.route is Route.RELAXATION:
-                # PETSc's sweeps over rows of one pattern take only ω = 1; Eisenstat's crashes.
-                mat.setOption(PETSc.Mat.Option.USE_INODES, False)
             account.solver = InnerSolver(mat, pencil.M_diagonal, f"{self._prefix}cg_", options)
             self._work.factorizations += account.route is Route.MULTIGRID
             account.solver.set_up()
         return account.solver
 
     def solve(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array] | None:
-        """Like ``InnerSolver.solve``; ``None`` if the shift needs a factor, from now on."""
-        if (account := self._accounts.get(shift)) is None:
-            return None
+        """Like ``InnerSolver.solve``, for a shift that has a route; ``None`` if CG fails."""
+        account = self._accounts[shift]
+        is_shared = account.route is Route.MULTIGRID and self.hierarchy is not None
         try:
-            solver = self.solver(shift)
-            before = solver.iterations
-            result = solver.solve(loads, rtol)
-        except (OperatorError, SolveError):
+            result = (self._by_hierarchy if is_shared else self._by_ksp)(shift, loads, rtol)
+        except (OperatorError, SolveError, TooSlow):
             if "ksp_max_it" in self._options:
                 raise
-            self.abandon(shift)
             return None
-        iterations = solver.iterations - before
-        self._work.count(account.route.value, len(loads), iterations)
-        account.loss += self._costs.iterating(account.route, iterations, len(loads))
+        self._work.count(account.route.value, len(loads), 0)
         account.loss -= len(loads) * self._costs.back_solve
+        return result
+
+    def _by_hierarchy(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
+        account, costs = self._accounts[shift], self._costs
+
+        def report(systems: int, steps: int) -> None:
+            self._work.iterations += steps
+            alone = costs.iterating(Route.MULTIGRID, float(steps), solves=1)
+            account.loss += alone if systems == 1 else steps * costs.step_on_all_lanes
+
+        assert self.hierarchy is not None
+        return solve_one_shift(self.hierarchy, shift, loads, rtol, account.most_iterations, report)
+
+    def _by_ksp(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
+        account, solver = self._accounts[shift], self.solver(shift)
+        before = solver.iterations
+        result = solver.solve(loads, rtol)
+        self._work.iterations += (iterations := solver.iterations - before)
+        account.loss += self._costs.iterating(account.route, float(iterations), len(loads))
         return result
 
     def overdue(self) -> list[float]:
@@ -116,3 +138,10 @@ class IterativeSystems:
         """Free the solvers, all but one shift's."""
         for shift in [shift for shift in self._accounts if shift != but]:
             self.withdraw(shift)
+
+    def destroy(self) -> None:
+        """Free the solvers and the hierarchy."""
+        self.release()
+        if self.hierarchy is not None:
+            self.hierarchy.destroy()
+        self.hierarchy = None

@@ -9,10 +9,11 @@ from petsc4py import PETSc
 from dolfinx_fracpow.core.linalg.lanczos import Lanczos, safe_lower_bound
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, largest
 from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.linalg.petsc import inserted
 from dolfinx_fracpow.errors import OperatorError, SolveError
 
 from .inner_solver import InnerSolver
-from .options import inserted, under
+from .options import under
 from .work import Work
 
 _MAX_STEPS = 200

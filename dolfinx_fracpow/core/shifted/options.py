@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fracpow.core.linalg.petsc import has_package, inserted
 from dolfinx_fracpow.errors import ArgumentError, FracpowWarning
 
 DIRECT_TYPES = ("cholesky", "lu", "redundant")
@@ -32,11 +34,6 @@ _MUMPS_DOES_NOT_SOLVE = tuple(f"mat_mumps_icntl_{index}" for index in (19, 25, 2
 _ONLY_REPORTING = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_converged_rate")
 
 
-def has_package(name: str) -> bool:
-    """Return whether PETSc was built with an external package."""
-    return bool(PETSc.Sys.hasExternalPackage(name))
-
-
 def under(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
     """Return the options that have a prefix, without it. Like PETSc, this ignores case."""
     return {
@@ -49,20 +46,6 @@ def under(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
 def database_under(prefix: str) -> dict[str, object]:
     """Return the options that the command line, or the program, has set under a prefix."""
     return under(prefix, PETSc.Options().getAll())
-
-
-@contextmanager
-def inserted(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
-    """Put the options that the database lacks into it, and take them out again."""
-    database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
-    try:
-        for key in added:
-            database[key] = options[key]
-        yield
-    finally:
-        for key in added:
-            del database[key]
 
 
 @contextmanager
@@ -97,6 +80,11 @@ def _refuse_unsafe(options: Mapping[str, object]) -> None:
             raise ArgumentError(
                 f"With the option '{key}' at {value}, MUMPS does not return the solution of the "
                 "system; leave it out."
+            )
+        if key.endswith("pc_type") and value == "hypre" and np.iscomplexobj(PETSc.ScalarType(0)):
+            raise ArgumentError(
+                f"The option '{key}' is 'hypre', which does not work on complex numbers; use "
+                "'gamg'."
             )
     for key in under("mass_", options):
         if not key.startswith(_ONLY_REPORTING):
@@ -136,6 +124,10 @@ def with_defaults(
             if dimension in (1, 2):
                 # There nested dissection takes longer to find than the factorisation it shortens.
                 defaults["mat_mumps_icntl_7"] = _MUMPS_AMD
+    for key, value in chosen.items():
+        if key.endswith("pc_type") and value == "gamg":
+            # A refilled matrix has another shift, for which the old interpolation is a poor one.
+            defaults[key.removesuffix("type") + "gamg_reuse_interpolation"] = False
     return defaults | chosen
 
 

@@ -1,32 +1,22 @@
-"""The ways to solve a shifted system, and the options of those that need no factor."""
+"""The ways to solve a shifted system, and PETSc's options for those that need no factor."""
 
 from collections.abc import Mapping
 from enum import Enum
 
-from dolfinx_fracpow.core.linalg.matrix import has_near_null_space
 from dolfinx_fracpow.core.linalg.pencil import Pencil
-
-from . import options
-from .ssor import suits_relaxation
+from dolfinx_fracpow.core.multigrid.coarsening import BOOMERAMG, takes_boomeramg
 
 
 class Route(Enum):
-    """A factor, or CG with a preconditioner. A solver that the user names stands in for FACTOR."""
+    """A factor, or CG with a preconditioner. A solver that the user names stands in for FACTOR.
+
+    MULTIGRID is the hierarchy that all shifts share. Where there is none, as when options are meant
+    for a KSP, it is PETSc's own multigrid, set up for each shift.
+    """
 
     FACTOR = "factor"
     MULTIGRID = "multigrid"
-    INCOMPLETE = "incomplete factor"
-    RELAXATION = "SSOR"
     JACOBI = "Jacobi"
-
-
-# Hypre's defaults suit 2D only; these are the settings that its manual gives for any dimension.
-_BOOMERAMG = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-}
 
 
 def names_a_solver(chosen: Mapping[str, object]) -> bool:
@@ -34,23 +24,11 @@ def names_a_solver(chosen: Mapping[str, object]) -> bool:
     return any(key == "ksp_type" or not key.startswith(("ksp_", "cg_", "mass_")) for key in chosen)
 
 
-def light_routes(pencil: Pencil) -> list[Route]:
-    """Return the routes with little set-up that suit K, the best for K itself first."""
-    return [Route.RELAXATION, Route.INCOMPLETE] if suits_relaxation(pencil) else [Route.INCOMPLETE]
-
-
-def cg_options(route: Route, pencil: Pencil, omega: float, is_for_K: bool) -> dict[str, object]:
-    """Return the options of an iterative route. ``omega`` is SSOR's parameter."""
-    chosen: Mapping[str, object] = {"pc_type": "jacobi"}
-    is_serial = pencil.comm.size == 1
-    if route is Route.INCOMPLETE:
-        chosen = {"pc_type": "icc"} if is_serial else {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-    elif route is Route.RELAXATION:
-        # Eisenstat's form saves the product, but the bounds need a preconditioner on its own.
-        kind = "eisenstat" if is_serial and not is_for_K else "sor"
-        chosen = {"pc_type": kind, f"pc_{kind}_omega": omega}
-    elif route is Route.MULTIGRID:
-        # Only smoothed aggregation builds its coarse spaces from the rigid-body modes.
-        takes_hypre = options.has_package("hypre") and not has_near_null_space(pencil.K.mat)
-        chosen = _BOOMERAMG if takes_hypre else {"pc_type": "gamg"}
-    return {"ksp_type": "cg", **chosen}
+def cg_options(route: Route, pencil: Pencil) -> dict[str, object]:
+    """Return the options of a KSP on an iterative route."""
+    if route is Route.JACOBI:
+        return {"ksp_type": "cg", "pc_type": "jacobi"}
+    if not takes_boomeramg(pencil.K.mat):
+        return {"ksp_type": "cg", "pc_type": "gamg"}
+    hypre = {f"pc_hypre_boomeramg_{key}": value for key, value in BOOMERAMG.items()}
+    return {"ksp_type": "cg", "pc_type": "hypre", **hypre}

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_fracpow.core.linalg.matrix import without_zeros
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
 from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.errors import SolveError
 
 from .costs import Costs
 from .factor_reuse import Analyses
@@ -98,7 +99,12 @@ class ShiftedSystems:
         self, shift: float, loads: Array, rtol: float | None, keep: Keep
     ) -> tuple[Array, Array]:
         loads = self.pencil.project_load(loads)
-        result = None if rtol is None else self.iterative.solve(shift, loads, rtol)
+        result = None
+        if rtol is not None and self.iterative.route(shift) is not Route.FACTOR:
+            result = self.iterative.solve(shift, loads, rtol)
+            if result is None:
+                self.require_room_for_a_factor()
+                self.iterative.abandon(shift)
         if result is None:
             solver = self.factor(shift, keep)
             before = solver.iterations
@@ -121,9 +127,19 @@ class ShiftedSystems:
 
     @cached_property
     def has_room_for_a_factor(self) -> bool:
-        """Whether the machine could hold one, if only for the length of a call."""
+        """Whether one fits in all the free memory, which is twice what kept factors may take."""
         needed = self.costs.factor_bytes
-        return needed <= _NOT_WORTH_ASKING or needed <= default_factor_memory(self.pencil.comm)
+        return needed <= _NOT_WORTH_ASKING or needed <= 2 * default_factor_memory(self.pencil.comm)
+
+    def require_room_for_a_factor(self) -> None:
+        """Raise, after CG has failed, rather than start a factor that would exhaust the memory."""
+        if not self.has_room_for_a_factor:
+            raise SolveError(
+                "CG did not converge, and a factor in its place would need about "
+                f"{self.costs.factor_bytes / 1e9:.2g} GB on each rank, which is more than is free. "
+                "Use more nodes; or name a preconditioner that suits the operator in "
+                "petsc_options; or try the factor all the same with {'pc_type': 'cholesky'}."
+            )
 
     def factor_K_from_now_on(self) -> None:
         """Make solves with K exactly linear, unless the options name an iterative solver."""
@@ -221,5 +237,5 @@ class ShiftedSystems:
     def destroy(self) -> None:
         """Free every factor."""
         self.release_kept()
-        self.iterative.release()
+        self.iterative.destroy()
         self.release_scratch()

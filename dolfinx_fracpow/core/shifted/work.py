@@ -8,6 +8,7 @@ class Work:
     """The work since it was last taken, and the routes that did the solves."""
 
     factorizations: int = 0
+    hierarchies: int = 0
     solves: int = 0
     iterations: int = 0
     routes: set[str] = field(default_factory=set)
@@ -21,5 +22,6 @@ class Work:
     def take(self) -> "Work":
         """Return the counts, and start again from nothing."""
         taken = replace(self)
-        self.factorizations, self.solves, self.iterations, self.routes = 0, 0, 0, set()
+        self.factorizations = self.hierarchies = self.solves = self.iterations = 0
+        self.routes = set()
         return taken

@@ -7,6 +7,7 @@ which is either a rare chance or because there is no such direction.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -23,7 +24,7 @@ from dolfinx_fracpow.errors import NotDefiniteError
 # How far under the estimate to try. Much nearer slows CG; much further loosens the error bounds.
 ROOM = 2.4
 # CG's energy grows about linearly until it has crossed the domain; then this share is left.
-_SATURATED = 0.2
+SATURATED = 0.2
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class LowEnd:
     iterations_per_digit: float
 
 
-class _GivenUp(Exception):
+class GivenUp(Exception):
     """The preconditioner is too weak, or not positive definite."""
 
 
@@ -49,17 +50,15 @@ class _Step:
     residual: Array
 
 
-class Certifier:
-    """Bounds λ_min within a budget of iterations.
+class Certifier(ABC):
+    """Estimates λ_min by inverse iteration and tests a point below, within a budget of iterations.
 
     Attributes:
         iterations: Those done so far.
     """
 
-    def __init__(
-        self, pencil: Pencil, precondition: Callable[[Array], Array], most_iterations: float
-    ) -> None:
-        self._pencil, self._precondition, self._most = pencil, precondition, most_iterations
+    def __init__(self, pencil: Pencil, most_iterations: float) -> None:
+        self._pencil, self._most = pencil, most_iterations
         self.iterations = 0
 
     def low_end(self) -> LowEnd | None:
@@ -75,12 +74,12 @@ class Certifier:
                 for _ in range(1 if lowest == math.inf and not len(pencil.null_vectors) else 2):
                     x = self._inverse_iteration(x)
                     lowest = min(lowest, self._rayleigh_quotient(x))
-                lower, before = safe_lower_bound(lowest / ROOM, pencil.stiffness), self.iterations
-                if (witness := self._witness_below(lower)) is None:
-                    digits = math.log10(math.sqrt(pencil.size) / CHANCE_OF_A_MISS)
-                    return LowEnd(lower, lowest, (self.iterations - before) / digits)
-                x, lowest = witness, min(lower, self._rayleigh_quotient(witness))
-        except _GivenUp:
+                lower = safe_lower_bound(lowest / ROOM, pencil.stiffness)
+                outcome = self._test(lower)
+                if isinstance(outcome, float):
+                    return LowEnd(lower, lowest, outcome)
+                x, lowest = outcome, min(lower, self._rayleigh_quotient(outcome))
+        except GivenUp:
             return None
 
     def _rayleigh_quotient(self, x: Array) -> float:
@@ -89,25 +88,45 @@ class Certifier:
         if not energy > 50 * EPS * inner(pencil.comm, x, pencil.K_diagonal * x):
             if not pencil.norm(pencil.project(x)) > pencil.norm(x) / 2:
                 # CG has run out of directions, and this is the noise of its projections.
-                raise _GivenUp
+                raise GivenUp
             raise NotDefiniteError
         return float(energy / pencil.norm(x) ** 2)
 
+    @abstractmethod
     def _inverse_iteration(self, x: Array) -> Array:
         """Return K⁻¹Mx, roughly, or a direction of negative energy."""
+
+    @abstractmethod
+    def _test(self, point: float) -> Array | float:
+        """Run CG on K − point · M.
+
+        Returns a vector whose Rayleigh quotient is at most the point; or, if there is none, the
+        iterations that CG took for a digit.
+        """
+
+
+class PreconditionedCertifier(Certifier):
+    """Runs CG on one random load, with any symmetric positive definite preconditioner."""
+
+    def __init__(
+        self, pencil: Pencil, precondition: Callable[[Array], Array], most_iterations: float
+    ) -> None:
+        super().__init__(pencil, most_iterations)
+        self._precondition = precondition
+
+    def _inverse_iteration(self, x: Array) -> Array:
         pencil, result, energy = self._pencil, np.zeros_like(x), 0.0
         for count, step in enumerate(self._cg(pencil.K, pencil.M @ (x / pencil.norm(x))), 1):
             if step.length < 0:
                 return step.direction
             result += step.length * step.direction
             energy += step.energy
-            if count * step.energy < _SATURATED * energy:
+            if count * step.energy < SATURATED * energy:
                 break
         return result
 
-    def _witness_below(self, point: float) -> Array | None:
-        """Return a vector whose Rayleigh quotient is at most the point, if there is one."""
-        pencil = self._pencil
+    def _test(self, point: float) -> Array | float:
+        pencil, before = self._pencil, self.iterations
         # A direction v with Σ M_ii v_i² = 1 has a standard normal share of this load.
         load = pencil.M_diagonal * pencil.random_vector()
         matrix = Matrix(shifted_matrix(pencil, -point))
@@ -119,7 +138,7 @@ class Certifier:
                     break
         finally:
             matrix.destroy()
-        return None
+        return (self.iterations - before) / math.log10(math.sqrt(pencil.size) / CHANCE_OF_A_MISS)
 
     def _cg(self, matrix: Matrix, load: Array) -> Iterator[_Step]:
         """Yield the steps from x = 0, outside the null space, until the residual is zero."""
@@ -132,7 +151,7 @@ class Certifier:
             if square == 0 and pencil.load_size(residual) == 0:
                 return
             if self.iterations >= self._most or not 0 < square < math.inf:
-                raise _GivenUp
+                raise GivenUp
             self.iterations += 1
             direction *= square / previous
             direction += z

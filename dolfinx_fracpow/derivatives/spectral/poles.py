@@ -30,7 +30,7 @@ def held_poles(operator: Operator) -> list[Pole]:
         elif pole.shift == 0:
             return planned
         else:
-            route = Route.INCOMPLETE if operator.chooses_routes else Route.JACOBI
+            route = Route.JACOBI if systems.iterative.hierarchy is None else Route.MULTIGRID
             is_large = shift**2 > lowest * operator.spectrum.upper
             poles.append(Pole(_ASIDE * shift, route, is_large))
             systems.iterative.assign(_ASIDE * shift, route)

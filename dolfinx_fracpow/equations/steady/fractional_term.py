@@ -85,7 +85,7 @@ class FractionalTerm:
     def _apply(self, function: RationalFunction, load: Array) -> tuple[Array, float]:
         """Return function(A) M⁻¹ load, and a bound of the error that inexact solves leave in it."""
         loads, (scale,) = normalise(self._operator.pencil, load[None])
-        (vector,), (error,) = apply_recurrence(
+        (vector,), (error,), _ = apply_recurrence(
             self._operator, function, loads, self._inner_rtol, Keep.IF_IT_FITS
         )
         return scale * vector, float(scale * error)

@@ -99,7 +99,8 @@ def check(a, alpha=0.4, basis=None, **keywords):
 @pytest.mark.parametrize("peclet", [1e-6, 5, 50, 300])
 @pytest.mark.parametrize("scheme", [None, Minimax()], ids=["GRM", "Minimax"])
 def test_advection_diffusion(peclet, scheme, strategy):
-    assert check(advection(peclet), scheme=scheme, strategy=strategy).strategy == strategy
+    used = check(advection(peclet), scheme=scheme, strategy=strategy).strategy
+    assert used in (("krylov", "recurrence") if strategy == "multishift" else (strategy,))
 
 
 @pytest.mark.parametrize("alpha", [-1.6, -1, -0.3, 0, 1e-9, 0.99, 1, 2.5])

@@ -22,6 +22,7 @@ from dolfinx_fracpow import (
     SolveError,
 )
 from dolfinx_fracpow.core.shifted import inner_solver, mumps, options
+from dolfinx_fracpow.core.spectrum import without_factor
 from dolfinx_fracpow.core.strategies.krylov import iteration
 from helpers import (
     AMG,
@@ -87,13 +88,13 @@ def test_later_solves_are_right_whatever_fits(memory, strategy):
     with standard_solver(scheme=Minimax(), strategy=strategy, factor_memory=memory) as solver:
         for f in (p.f, constant(p.V.mesh, 1), p.f):
             assert_meets(solver, p.dense.error(solver.solve(f), p.dense.power(0.5, f)))
-    assert (solver.info.factorizations == 0) == (memory is None) or (
-        strategy == "krylov" and memory
-    )
+    factors_nothing = memory is None or strategy == "multishift"
+    assert (solver.info.factorizations == 0) == factors_nothing or (strategy == "krylov" and memory)
 
 
 @exact_counts
-def test_a_default_solve_factors_at_most_three_times_and_then_never():
+def test_a_krylov_solve_factors_at_most_three_times_and_then_never(monkeypatch):
+    monkeypatch.setattr(without_factor, "SMALL", np.inf)
     V = square_space(96, cell_type=mesh.CellType.quadrilateral)
     with FractionalSolver(laplacian(V), 0.25, bcs=[zero_on_boundary(V)]) as solver:
         solver.solve(1)

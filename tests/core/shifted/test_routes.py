@@ -12,11 +12,12 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_fracpow import FractionalSolver, MaternField, Minimax, OperatorError
-from dolfinx_fracpow.core.shifted import iterative, routes
-from dolfinx_fracpow.core.spectrum import bounds
+from dolfinx_fracpow import FractionalSolver, Minimax, OperatorError, SolveError
+from dolfinx_fracpow.core.shifted import iterative, systems
+from dolfinx_fracpow.core.shifted.costs import factor_costs
+from dolfinx_fracpow.core.spectrum import bounds, without_factor
 from dolfinx_fracpow.core.strategies.krylov import planning
-from forced_routes import ROUTES, forced_route
+from forced_routes import ROUTES, SHARED, forced_route
 from helpers import (
     AMG,
     COMM,
@@ -54,7 +55,8 @@ def test_each_route_meets_rtol(route, alpha):
     p = standard()
     with standard_solver(alpha, strategy="krylov") as solver:
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(alpha, p.f)))
-    assert route in solver.info.routes
+    assert "multigrid" in solver.info.routes
+    assert solver.info.hierarchies == (route == SHARED)
     assert "factor" not in solver.info.routes
     assert solver.info.iterations > solver.info.solves
     assert p.dense.eigenvalues[0] / 4 < solver.info.spectrum[0] < p.dense.eigenvalues[0]
@@ -105,12 +107,11 @@ def test_a_cube_is_solved_without_a_factor(cube):
         for f in (constant(V.mesh, 1), rough(V)):
             assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, 0.5, CELLS)))
             assert solver.info.factorizations == 0
-            assert 0 < solver.info.iterations < 600
+            assert 0 < solver.info.iterations < 40
 
 
-@pytest.mark.serial
-def test_a_large_grid_is_over_relaxed_though_its_rows_share_patterns():
-    scalars = unit_box(3, 24)[0]
+def test_a_vector_space_on_a_large_grid():
+    scalars = unit_box(3, 14)[0]
     domain = scalars.mesh
     V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
     w, phi = cases.arguments(V)
@@ -118,27 +119,14 @@ def test_a_large_grid_is_over_relaxed_though_its_rows_share_patterns():
     loads = rough(scalars), constant(domain, 1)
     with FractionalSolver(a, 0.5, bcs=[zero_on_boundary(V)]) as solver:
         u = solver.solve(ufl.as_vector(loads))
-    exact = ufl.as_vector([sine_solution(scalars, f, 0.5, 24) for f in loads])
+    exact = ufl.as_vector([sine_solution(scalars, f, 0.5, 14) for f in loads])
     assert_meets(solver, relative_error(u, exact))
-    assert "SSOR" in solver.info.routes
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize(("spread", "is_relaxed"), [(0.0, True), (1.0, False)])
-def test_rough_coefficients_are_not_over_relaxed(spread, is_relaxed):
-    domain = mesh.create_unit_interval(COMM, 12_000)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    a = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    a.x.array[:] = np.random.default_rng(0).lognormal(0, spread, a.x.array.size)
-    w, phi = cases.arguments(V)
-    bilinear = a * ufl.inner(ufl.grad(w), ufl.grad(phi)) * ufl.dx
-    with FractionalSolver(bilinear, 0.5, bcs=[zero_on_boundary(V)], rtol=1e-3) as solver:
-        light = solver._assembled.operator.systems.costs.light_routes
-    assert (routes.Route.RELAXATION in light) == is_relaxed
+    assert solver.info.strategy == "multishift"
 
 
 def test_a_huge_factor_is_the_only_one_and_is_used_more_often(monkeypatch):
     monkeypatch.setattr(planning, "_HUGE_FACTOR", 0)
+    monkeypatch.setattr(without_factor, "SMALL", np.inf)
     V, bc = unit_box(2, 300)
     with FractionalSolver(laplacian(V), 0.5, bcs=[bc]) as solver:
         u = solver.solve(rough(V))
@@ -177,7 +165,6 @@ def test_a_named_solver_and_the_recurrence_are_left_alone(cube, keywords, expect
 
 
 def test_what_must_be_linear_keeps_its_factors(route):
-    p = standard()
     with standard_solver(-1.5) as solver:
         solver.solve(1)
         mat = solver.matrix()
@@ -185,9 +172,6 @@ def test_what_must_be_linear_keeps_its_factors(route):
         x.set(1)
         mat.mult(x, y)
         assert solver.info.routes == ("factor",)
-    with MaternField(p.V, 1.0, 0.3) as field:
-        field.sample()
-    assert field.info.routes == ("factor",)
 
 
 def elasticity(cells, bulk=1.0):
@@ -203,11 +187,11 @@ def elasticity(cells, bulk=1.0):
 def test_slow_convergence_falls_back_to_a_factor():
     V, a, bcs = elasticity((17, 17, 17), bulk=1e5)
     with FractionalSolver(a, 0.5, bcs=bcs, rtol=1e-3) as solver:
-        systems = solver._assembled.operator.systems
-        costs, tried = systems.costs, systems.work.iterations
+        used = solver._assembled.operator.systems
+        costs, tried = used.costs, used.work.iterations
         u = solver.solve(rough(V))
     assert "factor" in solver.info.routes
-    wasted = costs.iterating(routes.Route.INCOMPLETE, tried)
+    wasted = tried * costs.step_on_all_lanes
     assert 0 < wasted < 0.3 * (2 * costs.factor + 30 * costs.back_solve)
     with FractionalSolver(
         a, 0.5, bcs=bcs, rtol=1e-5, petsc_options={"pc_type": "cholesky"}
@@ -238,26 +222,25 @@ def test_multigrid_gets_the_blocks_and_the_rigid_body_modes(source):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("alpha", [-0.6, 0.1, 0.9])
-def test_a_lumped_mass_needs_no_solve(alpha):
+def test_a_lumped_mass_on_the_hierarchy(alpha):
     for (a, keywords), mass in [(cases.lumped_mass(), {}), (cases.floating(), {"mass": "lumped"})]:
         dense = Dense(a, keywords.get("bcs", ()), "lumped", cases.nullity(keywords))
         loads = [rough(dense.V), dense.as_function(dense.modes[:, 2])]
-        with forced_route("Jacobi"), FractionalSolver(a, alpha, **keywords, **mass) as solver:
+        with forced_route(SHARED), FractionalSolver(a, alpha, **keywords, **mass) as solver:
             for f in loads:
                 assert_meets(solver, dense.error(solver.solve(f), dense.power(alpha, f)))
-                assert solver.info.solves == 0
-        assert solver.info.routes == ("no solve",)
+        assert solver.info.strategy == "multishift"
 
 
 @pytest.mark.parametrize("alpha", [-0.5, 0.5])
-def test_a_large_lumped_cube_against_the_shifted_solves(cube, alpha):
+def test_a_large_lumped_cube_against_a_krylov_space(cube, alpha):
     V, a, bcs = cube
     keywords = {"bcs": bcs, "mass": "lumped"}
     with FractionalSolver(a, alpha, **keywords) as solver:
         u, info = solver.solve(rough(V)), solver.info
     with FractionalSolver(a, alpha, rtol=1e-12, **keywords) as solver:
         error = relative_error(u, solver.evaluate(lambda lam: lam**-alpha, rough(V)))
-    assert "no solve" in info.routes
+    assert info.strategy == "multishift"
     assert error < info.error_estimate <= 1e-8
 
 
@@ -267,20 +250,55 @@ def test_a_high_power_sharpens_a_loose_bound(route):
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(9.5, p.f)), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["Jacobi", "SSOR"])
-def test_a_pole_that_converges_too_slowly_gets_a_factor(name, monkeypatch):
+def test_a_pole_that_converges_too_slowly_gets_a_factor(route, monkeypatch):
     p = standard()
-    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 2)
-    with forced_route(name), standard_solver(strategy="krylov") as solver:
+    monkeypatch.setattr(iterative, "MOST_ITERATIONS", 2)
+    with standard_solver(strategy="krylov") as solver:
         assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
     assert "factor" in solver.info.routes
+
+
+@pytest.mark.parametrize("stage", [iterative, without_factor], ids=["a pole", "the bounds"])
+def test_a_factor_that_has_no_room_is_not_started(route, stage, monkeypatch):
+    monkeypatch.setattr(stage, "MOST_ITERATIONS", 2)
+    monkeypatch.setattr(
+        without_factor, "_budget", lambda costs: 0 if stage is without_factor else 99
+    )
+    monkeypatch.setattr(without_factor, "_USUAL_ITERATIONS", 0)
+    monkeypatch.setattr(systems.ShiftedSystems, "has_room_for_a_factor", False)
+    monkeypatch.setattr(systems.ShiftedSystems, "factor", None)
+    with (
+        pytest.raises(SolveError, match="more than is free"),
+        standard_solver(strategy="krylov") as s,
+    ):
+        s.solve(standard().f)
+
+
+def test_many_ranks_favour_multigrid():
+    # A cube of 10⁷ unknowns. The unit of cost shrinks with the ranks, and MUMPS less so.
+    one, many = (factor_costs(10**7, 2e10, 7e14, ranks) for ranks in (1, 256))
+    assert np.divide(many, one) == pytest.approx(16)
+
+
+def test_gamg_coarsens_again_for_each_shift():
+    V, bc = unit_box(2, 80)
+    keywords = {"bcs": [bc], "scheme": Minimax(5), "strategy": "recurrence", "factor_memory": 0}
+    counts = []
+    for more in ({}, {"pc_gamg_reuse_interpolation": True}):
+        options = {"ksp_type": "cg", "pc_type": "gamg", **more}
+        with FractionalSolver(laplacian(V), 0.5, petsc_options=options, **keywords) as solver:
+            # The second solve begins with the largest shift, on a new KSP.
+            for _ in range(2):
+                solver.solve(rough(V))
+            counts.append(solver.info.iterations)
+    assert counts[0] < 0.7 * counts[1]
 
 
 @pytest.mark.parametrize("memory", [None, 0])
 def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory):
     p, used = standard(), []
     with (
-        forced_route("multigrid"),
+        forced_route(SHARED),
         standard_solver(strategy="krylov", factor_memory=memory) as solver,
     ):
         for _ in range(4):

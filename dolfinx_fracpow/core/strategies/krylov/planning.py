@@ -1,13 +1,12 @@
 """The poles of the Krylov space, and the route of each, from the model of their costs."""
 
 import math
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.shifted.poles import Plan, Pole
 from dolfinx_fracpow.core.shifted.routes import Route
 
 MAX_FACTORS = 3
@@ -27,33 +26,12 @@ _LEAST_DIGITS = 3
 _SLOW_SOLVE = 3
 
 
-@dataclass(frozen=True)
-class Pole:
-    """A shift, and how its systems are to be solved. A large one is in the upper half in ln λ."""
-
-    shift: float
-    route: Route
-    is_large: bool = False
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The poles to cycle through, and the predicted cycles and cost of one solve."""
-
-    poles: list[Pole]
-    cycles: float
-    cost: float
-
-
-_plans: "WeakKeyDictionary[Operator, Plan]" = WeakKeyDictionary()
-
-
 def plan_poles(operator: Operator) -> Plan:
     """Return the cheapest plan. An operator keeps its first, so later runs find their solvers."""
-    if operator not in _plans:
+    if operator.krylov_plan is None:
         plans = (_plan(operator, count) for count in range(2, _MAX_POLES + 1))
-        _plans[operator] = min(plans, key=lambda plan: plan.cost)
-    return _plans[operator]
+        operator.krylov_plan = min(plans, key=lambda plan: plan.cost)
+    return operator.krylov_plan
 
 
 def _candidates(
@@ -89,15 +67,16 @@ def _plan(operator: Operator, count: int) -> Plan:
     lowest, rtol = spectrum.lowest, operator.settings.rtol
     # The upper bound is typically 1.2 to 2 times λ_max.
     kappa = max(spectrum.upper / 1.5 / lowest, 2)
-    # The bounds have paid for such a solver of K, and a shift would hardly speed it up.
-    starts_at_zero = of_K in (Route.FACTOR, Route.MULTIGRID)
+    is_shared = operator.systems.iterative.hierarchy is not None
+    # If the bounds have paid for a solver that serves K alone, the first pole should use it.
+    starts_at_zero = of_K is Route.FACTOR or not is_shared
     repeats_K = of_K is Route.FACTOR and operator.chooses_routes
     most_uses = min(_MOST_USES_OF_K, count - 1) if repeats_K else 1
     shifts, uses = _candidates(count, kappa, starts_at_zero, most_uses)
     cycles = _cycles(shifts, uses, kappa, rtol)
     solves, digits = cycles[:, None] * uses, _LEAST_DIGITS - math.log10(rtol) / 2
 
-    routes = [Route.JACOBI, *costs.light_routes * operator.chooses_routes, *[of_K] * starts_at_zero]
+    routes = [Route.JACOBI, *[Route.MULTIGRID] * is_shared, *[of_K] * starts_at_zero]
     solving = [solves * costs.solve(route, digits, lowest * (1 + shifts)) for route in routes]
     prices = np.array([costs.set_up(r) + price for r, price in zip(routes, solving, strict=True)])
     if starts_at_zero:
@@ -116,7 +95,7 @@ def _plan(operator: Operator, count: int) -> Plan:
 
 
 def poles_for_a_run(operator: Operator, may_factor_more: bool = True) -> list[Pole]:
-    """Return the poles to cycle through, with their routes in place.
+    """Give the planned poles their routes, and return them.
 
     With ``may_factor_more``, those that have been iterated on for long enough move to factors.
     """

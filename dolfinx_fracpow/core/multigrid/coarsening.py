@@ -1,0 +1,126 @@
+"""The grids of the hierarchy: PETSc chooses each prolongation P from K, and M follows as PᵀMP."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_fracpow.core.linalg.matrix import CSR, diagonal_matrix, has_near_null_space
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
+from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.linalg.petsc import has_package, inserted
+
+# Coarsening stops at this many unknowns, whose dense eigenproblem takes about a millisecond.
+COARSEST = 100
+_PREFIX = "dolfinx_fracpow_coarsening_"
+# The settings that hypre's manual gives for any dimension. One level of aggressive coarsening
+# halves the set-up, and with two paths it costs no iterations on the benchmark's meshes.
+BOOMERAMG = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "agg_nl": 1,
+    "agg_num_paths": 2,
+    "strong_threshold": 0.5,
+}
+# Only the prolongations are wanted, so no smoother is worth setting up.
+_NO_SMOOTHERS = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """This rank's rows of one level, with global column numbers.
+
+    Attributes:
+        ranges: Where the rows of each rank begin, and then their total.
+        K: The stiffness matrix.
+        M: The values of the mass matrix, on the pattern of K.
+        P: The prolongation from the next grid, if there is one.
+    """
+
+    ranges: Array
+    K: CSR
+    M: Array
+    P: CSR | None
+
+
+def takes_boomeramg(K: PETSc.Mat) -> bool:
+    """Return whether BoomerAMG suits K better than GAMG does.
+
+    On complex numbers it fails without a word, and it cannot use the rigid-body modes.
+    """
+    is_real = not np.iscomplexobj(PETSc.ScalarType(0))
+    return has_package("hypre") and is_real and not has_near_null_space(K)
+
+
+def _options(K: PETSc.Mat) -> dict[str, object]:
+    if not takes_boomeramg(K):
+        return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST, **_NO_SMOOTHERS}
+    hypre = BOOMERAMG | {"max_coarse_size": COARSEST, "relax_type_all": "Jacobi"}
+    inner = {f"hmg_inner_pc_hypre_boomeramg_{key}": value for key, value in hypre.items()}
+    # PCHMG is how PETSc hands out the prolongations that hypre has found.
+    return {"pc_type": "hmg", "hmg_inner_pc_type": "hypre", **inner, **_NO_SMOOTHERS}
+
+
+def _coarse_levels(K: PETSc.Mat, stack: ExitStack) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+    """Return P and PᵀKP of each coarse level, from the finest down. The stack frees them."""
+    if K.getSize()[0] <= COARSEST:
+        identity = diagonal_matrix(np.ones(K.getLocalSize()[0]), K.comm)
+        stack.callback(identity.destroy)
+        return [(identity, K)]
+    pc = PETSc.PC().create(K.comm)
+    stack.callback(pc.destroy)
+    pc.setOptionsPrefix(_PREFIX)
+    K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    pc.setOperators(K)
+    with inserted(_PREFIX, _options(K)):
+        pc.setFromOptions()
+        pc.setUp()
+    levels = []
+    for index in range(pc.getMGLevels() - 1, 0, -1):
+        P, smoother = pc.getMGInterpolation(index), pc.getMGSmoother(index - 1)
+        coarse, again = smoother.getOperators()
+        for reference in (P, smoother, coarse, again):
+            stack.callback(reference.destroy)
+        if coarse.getSize()[0] == 0:
+            break
+        levels.append((P, coarse))
+        if coarse.getSize()[0] <= COARSEST:
+            break
+    return levels
+
+
+def _on_one_pattern(K: PETSc.Mat, M: PETSc.Mat, of_K: CSR, of_M: CSR) -> tuple[CSR, Array]:
+    """Return K, and the values of M, on the union of their patterns."""
+    is_same = np.array_equal(of_K.start, of_M.start) and np.array_equal(of_K.columns, of_M.columns)
+    if everywhere(K.comm.tompi4py(), is_same):
+        return of_K, of_M.values
+    padded = []
+    for matrix, other in ((K, M), (M, K)):
+        union = other.duplicate(copy=False)
+        union.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
+        padded.append(CSR.of(union))
+        union.destroy()
+    return padded[0], padded[1].values
+
+
+def coarsen(pencil: Pencil) -> list[Grid]:
+    """Return the grids, from the pencil's own to the coarsest. Raises PETSc's errors."""
+    K, M = pencil.K.mat, pencil.M.mat
+    of_K, of_M = CSR.of(K), CSR.of(M)
+    grids = []
+    with ExitStack() as stack:
+        for P, coarse in _coarse_levels(K, stack):
+            grids.append(
+                Grid(K.getOwnershipRanges(), *_on_one_pattern(K, M, of_K, of_M), CSR.of(P))
+            )
+            K, M = coarse, M.ptap(P)
+            stack.callback(M.destroy)
+            of_K, of_M = CSR.of(K), CSR.of(M)
+        grids.append(Grid(K.getOwnershipRanges(), *_on_one_pattern(K, M, of_K, of_M), None))
+    return grids
