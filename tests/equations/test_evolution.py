@@ -22,7 +22,7 @@ from dolfinx_fracpow import (
     SolveError,
 )
 from dolfinx_fracpow.equations.transient import step_control
-from dolfinx_fracpow.equations.transient.krogstad import phi
+from dolfinx_fracpow.equations.transient.phi import phi_functions
 from helpers import COMM, constant, form, rough, square_space
 from reference import Dense, values
 
@@ -72,7 +72,7 @@ def moving_data(level):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_the_phi_functions(k):
     z = -np.append(0, np.geomspace(1e-12, 500, 200))
-    np.testing.assert_allclose(phi(k, z), hyp1f1(1, k + 1, z) / factorial(k), rtol=1e-13)
+    np.testing.assert_allclose(phi_functions(z)[k], hyp1f1(1, k + 1, z) / factorial(k), rtol=1e-13)
 
 
 @pytest.mark.three_ranks
@@ -93,7 +93,7 @@ def test_rough_data_and_a_source_meet_rtol(alpha, rtol):
     info = evolution.info
     assert info.factorizations == 0
     assert 0.1 * rtol < info.step_error <= rtol
-    assert info.assemblies == 4 * info.steps + 3 * info.rejected < 100
+    assert info.assemblies == 4 * (info.steps + info.rejected) + 1 < 100
 
 
 def test_the_order_is_four_with_moving_dirichlet_data():

@@ -1,163 +1,149 @@
-"""One step of Krogstad's exponential Runge–Kutta method for z' = −L z + N(t, z), L = weight · A^α.
+"""Krogstad's exponential Runge–Kutta method for z' = −L z + S N(t, z) − p'(t).
 
-The method has the order 4, and at least 2 where hL is large. It is written in differences of N
-that shrink with the step, since a small vector needs a small Krylov space.
+With φ_k = φ_k(−hL), ψ_k = φ_k(−hL/2), and N_i the value of N at the stage Z_i:
+
+    Z_2 = ψ_0 z + ½ hS ψ_1 N_1                             at t + h/2,
+    Z_3 = Z_2 + hS ψ_2 slope                               at t + h/2,   slope = N_2 − N_1,
+    Z_4 = φ_0 z + hS (φ_1 N_1 + 2φ_2 (slope + change))     at t + h,     change = N_3 − N_2,
+    end = φ_0 z + hS (φ_1 N_1 + 2φ_2 slope + 4φ_3 change + (4φ_3 − φ_2) bend),
+
+where bend = N_1 − 2N_3 + N_4. The differences shrink with the step, and a small vector needs few
+solves. Users give Dirichlet data but not their rate, so p is the cubic through four times of the
+step, and its term is integrated exactly. The order is 4, and falls where hL is large.
+
+There are two estimates of the error. The difference from a method of order 2 sees how N changes
+along the step, but vanishes for large hL. There the stages are steps of the iteration
+z ← L⁻¹S N(z), whose error shows in the defect N(end) − N_4. N(end) is the next step's N_1.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_fracpow.core.linalg.norms import size_of
-from dolfinx_fracpow.core.linalg.parallel import EPS, Array
-from dolfinx_fracpow.core.operator import Operator
-from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
-from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
-from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
+from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.rational.function import Reals
 
-_SERIES_BELOW, _SERIES_TERMS = 0.5, 14
-_TAYLOR = np.array([1 / math.factorial(k) for k in range(_SERIES_TERMS + 4)])
-# However small a vector is, it keeps its leading digit, so that no slow change is lost for good.
-_LOOSEST = 0.1
+from .method import Accuracy, Step, undamped
+from .phi import phi_functions
+from .recycling import Chain
+from .system import Boundaries, State, System, relative_norm
 
-
-class NotFiniteError(ArithmeticError):
-    """A stage has left the range of double precision. Raised on every rank."""
+_BOUNDARY_NODES = np.array([0, 0.25, 0.5, 1])
+# Maps the changes of p since the first node to the coefficients of c, c² and c³ in the cubic.
+_TO_CUBIC = np.linalg.inv(np.vander(_BOUNDARY_NODES[1:], 4, True)[:, 1:])
+# The estimate from the defect needs one digit, and so may err by this many inner tolerances.
+_LOOSER_FOR_AN_ESTIMATE = 3
 
 
-def phi(k: int, z: Reals) -> Reals:
-    """Return φ_k(z) = Σ z^j/(j + k)!, for z ≤ 0 and k ≤ 3."""
-    values, is_small = np.exp(z), z > -_SERIES_BELOW
-    divisor = np.where(is_small, 1.0, z)
-    for j in range(k):
-        values = (values - _TAYLOR[j]) / divisor
-    values[is_small] = np.vander(z[is_small], _SERIES_TERMS, True) @ _TAYLOR[k:][:_SERIES_TERMS]
-    return np.asarray(values)
+class Krogstad:
+    """The method for an ordinary time derivative.
 
-
-@dataclass(frozen=True)
-class Step:
-    """The outcome of a step.
-
-    Attributes:
-        end: z at its end.
-        forcing: N there, roughly.
-        error: The difference from a method of order 2.
-        is_stable: Whether the step is short enough for the explicit treatment of N.
-        is_stiff: Whether it is near that limit.
+    Args:
+        system: The equation.
+        load: M N at the start.
     """
 
-    end: Array
-    forcing: Array
-    error: Array
-    is_stable: bool
-    is_stiff: bool
+    garbage = 0.01
+
+    def __init__(self, system: System, load: Array) -> None:
+        self._system, self._load, self._N = system, load, np.zeros_like(load)
+        self.is_exact = not (system.has_residual or system.may_move)
+
+    def persistence(self, h: float, left: float) -> float:
+        """Return 1: a mode that L does not damp keeps an error for good."""
+        return 1.0
+
+    def accept(self, step: Step) -> None:
+        """Keep N at the end of a step."""
+        self._system.close_chain()
+        if step.carry is not None:
+            self._load, self._N = step.carry
+
+    def step(self, start: State, end: float, accuracy: Accuracy) -> Step:
+        """Try a step to the time ``end``."""
+        system, allowed, h = self._system, accuracy.allowed, end - start.time
+        if self.is_exact:
+            (z,) = system.apply(
+                lambda L, S: np.exp(-h * L)[None, None], [start.z], allowed, Chain(0, is_first=True)
+            )
+            return Step(system.state(end, z, start.boundaries), np.zeros(len(allowed)))
+        times = [*(start.time + h * _BOUNDARY_NODES[:-1]), end]
+        data = [start.boundaries]
+        for time in times[1:]:
+            data.append(system.boundaries(time, data[-1]))
+
+        def difference(load: Array, guess: Array) -> Array:
+            return system.coefficients(load, guess, h, allowed)
+
+        def add(weights: Reals, vector: Array, row: int, halves: int = 0) -> Array:
+            """Return hS (a φ_2 + b φ_3) vector for each row (a, b); ψ for the first ``halves``."""
+            lengths = np.where(np.arange(len(weights)) < halves, h / 2, h)[:, None]
+
+            def g(L: Reals, S: Reals) -> Reals:
+                _, _, second, third = phi_functions(-lengths * L)
+                return np.asarray(S * (weights[:, :1] * second + weights[:, 1:] * third))[:, None]
+
+            return system.apply(g, [h * vector], allowed, Chain(row))
+
+        N = self._N + difference(self._load, self._N)
+        half, whole, errors = self._frozen(start.z, N, data, h, allowed)
+        if not system.has_residual:
+            return Step(system.state(end, whole, data[3]), errors)
+        slope = difference(system.load(times[2], half, data[2]), N)
+        to_half, to_whole = add(np.array([[1, 0], [2, 0]]), slope, row=1, halves=1)
+        change = difference(system.load(times[2], half + to_half, data[2]), N + slope)
+        to_stage, to_end = add(np.array([[2, 0], [0, 4]]), change, row=1)
+        stage, straight = whole + to_whole + to_stage, N + 2 * (slope + change)
+        stage_load = system.load(end, stage, data[3])
+        bend = difference(stage_load, straight)
+        last, error = add(np.array([[-1, 4], [2, -4]]), bend, row=0)
+        state = system.state(end, whole + to_whole + to_end + last, data[3])
+
+        load, scales = system.load(end, state.z, data[3]), np.maximum(accuracy.scales, state.sizes)
+        defect = difference(load, straight + bend)
+        J = system.slope(load - stage_load, state.z - stage, scales)
+
+        def lasting(L: Reals, S: Reals) -> Reals:
+            return (S * undamped(phi_functions(-h * L)[1], L, J * S))[None, None]
+
+        (from_defect,) = system.apply(lasting, [h * defect], _LOOSER_FOR_AN_ESTIMATE * allowed)
+        errors = np.max([errors, system.sizes(error), system.sizes(from_defect)], axis=0)
+        sizes = np.array([system.sizes(x) for x in (N, slope, change, bend, defect)])
+        carry = load, straight + bend + defect
+        return Step(state, errors, *_stability(sizes, start.sizes, scales), carry)
+
+    def _frozen(
+        self, z: Array, N: Array, data: list[Boundaries], h: float, allowed: Reals
+    ) -> tuple[Array, Array, Reals]:
+        """Return z at t + h/2 and t + h if N stayed as it is, and the error of the cubic for p."""
+        vectors, fractions = [z, h * N], np.array([[0.5], [1.0]])
+        if moves := any(boundaries is not data[0] for boundaries in data):
+            vectors += [*(_TO_CUBIC @ [b.projection - data[0].projection for b in data[1:]])]
+
+        def g(L: Reals, S: Reals) -> Reals:
+            phi = phi_functions(-h * fractions * L)
+            columns = [phi[0], fractions * S * phi[1]]
+            if not moves:
+                return np.stack(columns, axis=1)
+            columns += [-math.factorial(k) * fractions**k * phi[k] for k in (1, 2, 3)]
+            # The cubic's leading term as a bump c (1 − c). Without L it leaves no error, since the
+            # step then integrates p' exactly, even across a jump in the data.
+            estimate = np.zeros((1, len(columns), len(L)))
+            estimate[0, -1] = phi[1][1] / 2 - phi[2][1]
+            return np.concatenate([np.stack(columns, axis=1), estimate])
+
+        half, whole, *error = self._system.apply(g, vectors, allowed, Chain(1, is_first=True))
+        return half, whole, self._system.sizes(error[0]) if moves else np.zeros(len(allowed))
 
 
-class Stepper:
-    """Takes steps with the operator's own poles, so that no step size needs a factor."""
+def _stability(sizes: Reals, start: Reals, scales: Reals) -> tuple[bool, bool]:
+    """Return whether a step is stable, and whether it is stiff, from N, slope, ..., defect.
 
-    def __init__(self, operator: Operator, alpha: float, weight: float) -> None:
-        self._operator, self._pencil = operator, operator.pencil
-        self._alpha, self._weight = alpha, weight
-        spectrum = operator.spectrum
-        self._grid = (
-            np.geomspace(spectrum.lower, spectrum.upper, 8)
-            if self._pencil.range_dimension
-            else None
-        )
-        self.fastest_rate = weight * spectrum.upper**alpha if self._pencil.range_dimension else 0.0
-        self._allowed = self._tightest = 0.0
-        # The operator's mass solver is exact, at several times the cost of what a step needs.
-        self._mass = InnerSolver(
-            self._pencil.M.mat.copy(),
-            self._pencil.M_diagonal,
-            f"{operator.settings.prefix}mass_",
-            {"ksp_type": "cg", "pc_type": "jacobi"},
-        )
-        self._mass.set_up()
-
-    def allow(self, share: float, size: float) -> None:
-        """Let each inner solve err by a share of the solution's size."""
-        # From rest the solution has no size yet, and the vectors' own sizes must serve.
-        self._allowed, self._tightest = share * size, max(1e-2 * share, 100 * EPS)
-
-    def _tolerance(self, allowed: float, size: float) -> float:
-        return _LOOSEST if allowed >= _LOOSEST * size else max(allowed / size, self._tightest)
-
-    def _size(self, x: Array, is_load: bool = False) -> float:
-        if (size := size_of(self._pencil, x, is_load)) == math.inf:
-            raise NotFiniteError
-        return size
-
-    def coefficients(self, load: Array, guess: Array, h: float) -> Array:
-        """Return M⁻¹ load less the guess, as closely as a step of length h needs."""
-        pencil = self._pencil
-        load = load - pencil.M @ guess
-        if not (size := self._size(load, is_load=True)):
-            return np.zeros_like(load)
-        rtol = self._tolerance(self._allowed * self._operator.mass.lower**0.5, h * size)
-        x = size * self._mass.solve(load[None] / size, rtol)[0][0]
-        # The part in the null space is exact, so that what F conserves is conserved.
-        return pencil.project(x) + pencil.null_part(load) if len(pencil.null_vectors) else x
-
-    def _apply(
-        self, functions: Sequence[ScalarFunction], h: float, v: Array, decays: bool = False
-    ) -> Array:
-        """Return g(−hL) v for each g ≥ 0. With ``decays``, the error allowed shrinks as g does."""
-        whole, rest = self._size(v), self._pencil.project(v)
-        results = np.outer([g(np.zeros(1))[0] for g in functions], v - rest)
-        size = self._size(rest) if len(self._pencil.null_vectors) else whole
-        if self._grid is None or size <= 4 * EPS * whole:
-            return results
-
-        def exponent(lam: Reals) -> Reals:
-            return -h * self._weight * lam**self._alpha
-
-        peak = max(float(g(exponent(self._grid)).max()) for g in functions)
-        if peak * size < 1e-290:
-            return results
-        # A Krylov space is exact for constants. With one added, every result has about the same
-        # size, which turns the relative tolerance into the absolute one that a step calls for.
-        raised = [lambda lam, g=g: 1 + g(exponent(lam)) / peak for g in functions]
-        rtol = self._tolerance(self._allowed * (peak if decays else 1), 2 * peak * size)
-        start = self._pencil.project(rest / size)
-        (result,) = apply_krylov(self._operator, raised, start[None], rtol)
-        return np.asarray(results + peak * size * self._pencil.project(result.vectors - start))
-
-    def decay(self, z: Array, h: float) -> Step:
-        """Step with N = 0."""
-        end, zero = self._apply([np.exp], h, z, decays=True)[0], np.zeros_like(z)
-        return Step(end, zero, zero, True, False)
-
-    def step(self, z: Array, h: float, N: Array, load: Callable[[float, Array], Array]) -> Step:
-        """Step from z, where the forcing is N. ``load(c, z)`` is M N at the share c of h."""
-        half, whole = self._apply([lambda x: np.exp(x / 2), np.exp], h, z) + self._apply(
-            [lambda x: phi(1, x / 2) / 2, lambda x: phi(1, x)], h, h * N
-        )
-        slope = self.coefficients(load(0.5, half), N, h)
-        to_half, to_whole = self._apply(
-            [lambda x: phi(2, x / 2), lambda x: 2 * phi(2, x)], h, h * slope
-        )
-        whole += to_whole
-        change = self.coefficients(load(0.5, half + to_half), N + slope, h)
-        to_stage, to_end = self._apply(
-            [lambda x: 2 * phi(2, x), lambda x: 4 * phi(3, x)], h, h * change
-        )
-        straight = N + 2 * (slope + change)
-        bend = self.coefficients(load(1.0, whole + to_stage), straight, h)
-        last, error = self._apply(
-            [lambda x: 4 * phi(3, x) - phi(2, x), lambda x: 2 * phi(2, x) - 4 * phi(3, x)],
-            h,
-            h * bend,
-        )
-        # Both middle stages are at one time, so their ratio is about h/2 times the rate of N in z.
-        first, second = self._size(slope), self._size(change)
-        end = whole + to_end + last
-        return Step(end, straight + bend, error, second <= first, second > 0.5 * first)
-
-    def destroy(self) -> None:
-        """Free the mass solver."""
-        self._mass.destroy()
+    Both middle stages are at one time, so ‖change‖/‖slope‖ is about h/2 times the rate of N in z.
+    That fails for a part that starts from 0, which may feel its source only at a late stage. It is
+    unstable if the defect is not well below the differences before it.
+    """
+    slope, change = (relative_norm(size, scales * (start > 0)) for size in sizes[1:3])
+    earlier = sizes[:4].sum(axis=0)
+    before, defect = (relative_norm(size, scales * (earlier > 0)) for size in (earlier, sizes[4]))
+    return change <= slope and 2 * defect <= before, change > 0.5 * slope

@@ -1,189 +1,174 @@
-"""An equation in time as the ODE that the integrator steps.
-
-With w the harmonic extension of the Dirichlet data and p its projection onto the free space,
-z = u − w has zero boundary values and obeys z' = −weight · A^α z − M⁻¹F − p'. Users give the data
-but not their rate, so p' is that of the cubic through four times of the step.
-"""
+"""The stepping loop, which serves every kind of time derivative."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dolfinx_fracpow.core.accuracy import budget
-from dolfinx_fracpow.core.linalg.norms import size_of
-from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
-from dolfinx_fracpow.equations.equation import Equation
+from dolfinx_fracpow.core.rational.function import Reals
 from dolfinx_fracpow.errors import SolveError
 
-from .krogstad import NotFiniteError, Step, Stepper
+from .caputo import Caputo
+from .error_control import ErrorControl
+from .history import History
+from .krogstad import Krogstad
+from .method import Method, Step
+from .species import NotFiniteError
+from .step_control import StalledError, StepControl
+from .system import System
 
-_NODES = np.array([0, 0.25, 0.5, 1])
-# Row 2c maps the values at the nodes to the cubic's derivative at c = 0, ½ or 1.
-_DERIVATIVES = (np.vander([0, 0.5, 1], 3, True) * [1, 2, 3]) @ np.linalg.inv(
-    np.vander(_NODES, 4, True)
-)[1:]
+# An attempt whose result is far smaller than expected is repeated with tighter inner solves. Each
+# repetition gains several digits, so this many reach round-off.
+_MOST_REPETITIONS = 6
+_ADVICE = (
+    "Either the solution blows up, or F is stiff, or a species is mere noise and needs an atol. "
+    "Only the fractional term is treated exactly, so move fast linear terms, such as diffusion, "
+    "from F into the solver's form"
+)
+
+
+@dataclass
+class Run:
+    """The tolerances of an evolution, and what it carries from one ``advance`` to the next.
+
+    Attributes:
+        rtol: The relative error allowed in a step.
+        atols: The absolute error allowed in each species.
+        time_order: β.
+        steps: The choice of the steps.
+        elapsed: The time that has been stepped over.
+        history: The past, once a run with β < 1 has begun.
+        noisy: The parts that have turned out to be noise.
+    """
+
+    rtol: float
+    atols: Reals
+    time_order: float
+    steps: StepControl
+    elapsed: float = 0.0
+    history: History | None = None
+    noisy: set[int] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
-class _Boundary:
-    """Dirichlet data at one time: the loads that identify them, w, and the load M p."""
+class _Trial:
+    """A step, its largest relative error, and the part that has it. ``None`` is an overflow."""
 
-    key: Array
-    extension: Array
-    load: Array
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A step that has been tried, with the size of its result and its relative error estimate."""
-
-    time: float
-    step: Step
-    boundary: _Boundary | None
-    size: float
+    step: Step | None
     error: float
+    part: int
 
 
 class Trajectory:
-    """The state during one call of ``advance``. It starts from the projection of u.
+    """One call of ``advance``, from the projection of u at ``time`` to ``t_end``.
 
-    Args:
-        equation: The equation.
-        time: The time of u.
-        rtol: The error allowed in a step.
-        set_time: Sets all that depends on time; ``None`` if nothing does.
+    Attributes:
+        state: The solution after the last accepted step.
+        errors: The relative error of each accepted step.
+        rejected: The number of steps that were tried, and then shortened.
+        control: The judge of the errors.
     """
 
-    def __init__(
-        self,
-        equation: Equation,
-        time: float,
-        rtol: float,
-        set_time: Callable[[float], None] | None,
-    ) -> None:
-        self._equation, self.time, self._rtol = equation, time, rtol
-        operator, discretisation = equation.assembled.operator, equation.discretisation
-        self._pencil, self.assemblies = operator.pencil, 0
-        self._set_time = set_time or (lambda time: None)
-        self._may_move = set_time is not None and bool(discretisation.bcs)
-        self.is_decay = equation.residual.is_zero and not self._may_move
+    def __init__(self, system: System, run: Run, time: float, t_end: float) -> None:
+        self._system, self._run, self._t_end = system, run, t_end
+        self.state = system.start(time)
+        self.control = ErrorControl(
+            system, self.state, t_end - time, run.rtol, run.atols, run.noisy
+        )
+        self.errors: list[float] = []
+        self.rejected = 0
 
-        x = equation.coefficients()
-        self._zero = discretisation.output(np.zeros_like(x), None, False)
-        self._set_time(time)
-        self._boundary = self._read_boundary(None)
-        misfit = discretisation.load(self._pencil, equation.u, True) - self._pencil.M @ x
-        if not everywhere(equation.comm, misfit == 0):
-            x = x + operator.mass.solve(misfit[None])[0]
-        self._z = x - self._extension(self._boundary)
-        self._size = self._size_of(self._z, self._boundary)
-        self._first_load: Array | None = None
-        self._forcing = np.zeros_like(x)
-        # A size that the solution is known to reach, and the time by which it does.
-        self._size_ahead, self._ahead_until = 0.0, time
-        self._stepper = Stepper(operator, *equation.alpha_and_weight())
-
-    @staticmethod
-    def _extension(boundary: _Boundary | None) -> Array | float:
-        return 0.0 if boundary is None else boundary.extension
-
-    def _size_of(self, z: Array, boundary: _Boundary | None) -> float:
-        if boundary is None:
-            return size_of(self._pencil, z)
-        return max(size_of(self._pencil, x) for x in (z + boundary.extension, boundary.extension))
-
-    def _read_boundary(self, known: _Boundary | None) -> _Boundary | None:
-        discretisation, pencil = self._equation.discretisation, self._pencil
-        if (stiffness := discretisation.boundary_load()) is None:
-            return None
-        key = np.array([stiffness, discretisation.load(pencil, self._zero, True)])
-        if known is not None and everywhere(pencil.comm, key == known.key):
-            return known
-        extension = np.asarray(self._equation.lifting())
-        return _Boundary(key, extension, pencil.M @ extension - key[1])
-
-    def _boundaries(self, times: Array) -> list[_Boundary | None]:
-        boundaries = [self._boundary]
-        for time in times[1:]:
-            if self._may_move:
-                self._set_time(time)
-            boundaries.append(
-                self._read_boundary(boundaries[-1]) if self._may_move else boundaries[0]
-            )
-        return boundaries
-
-    def _load(self, time: float, z: Array, boundary: _Boundary | None) -> Array:
-        """Return −F."""
-        if self._equation.residual.is_zero:
-            return np.zeros_like(z)
-        self._set_time(time)
-        self._equation.write(z + self._extension(boundary))
-        self.assemblies += 1
-        return -self._equation.residual.load()
-
-    def attempt(self, end: float, elapsed: float) -> Trial | None:
-        """Try a step to the time ``end``, when the run will have lasted ``elapsed``.
-
-        Returns:
-            ``None`` if a stage overflows.
-        """
-        h = end - self.time
-        scale = max(self._size, 0.1 * self._size_ahead * (self.time < self._ahead_until))
-        # Many short steps must not add up to more inner error than a few long ones.
-        share = budget.INSIDE_A_STEP * self._rtol * min(max(10 * h / elapsed, 1e-3), 1)
-        self._stepper.allow(share, scale)
+    def steps(self, dt: float | None) -> Iterator[float]:
+        """Step to the end. After each accepted step, write u and yield the step's length."""
+        if self.state.time == self._t_end:
+            return
+        method = self._method()
+        is_chosen = dt is None and not method.is_exact
+        span = self._t_end - self.state.time
+        trials = (
+            self._chosen(method)
+            if is_chosen
+            else self._fixed(method, dt or min(span, self._run.steps.longest))
+        )
         try:
-            with np.errstate(all="ignore"):
-                if self.is_decay:
-                    step, boundary = self._stepper.decay(self._z, h), self._boundary
-                else:
-                    step, boundary = self._step(end)
-                size, error = self._size_of(step.end, boundary), size_of(self._pencil, step.error)
-        except NotFiniteError:
-            return None
-        if size == math.inf:
-            return None
-        if step.is_stable and not (self.time < self._ahead_until and size < self._size_ahead):
-            # A solution that starts from rest may have the same relative error at any step.
-            self._size_ahead, self._ahead_until = size, end
-        return Trial(end, step, boundary, size, error and error / max(scale, size, 1e-280))
+            for trial in trials:
+                assert trial.step is not None
+                start, end = self.state, trial.step.end
+                self._system.write(end.time, end.z, end.boundaries)
+                method.accept(trial.step)
+                self.control.accept(start, end)
+                self.errors.append(trial.error)
+                self.state = end
+                self._run.elapsed += end.time - start.time
+                yield end.time - start.time
+        except StalledError as error:
+            raise SolveError(f"{error}. {_ADVICE}") from None
 
-    def _step(self, end: float) -> tuple[Step, _Boundary | None]:
-        stepper, h = self._stepper, end - self.time
-        if self._first_load is None:
-            self._first_load = self._load(self.time, self._z, self._boundary)
-            if size_of(self._pencil, self._first_load, is_load=True) == math.inf:
-                raise SolveError("F holds NaN or inf there. Check its data and the range of u")
-        times = np.append(self.time + h * _NODES[:-1], end)
-        boundaries = self._boundaries(times)
-        moves = any(boundary is not self._boundary for boundary in boundaries)
-        drifts = np.zeros(3)
-        if moves:
-            loads = np.array([b.load if b else np.zeros_like(self._z) for b in boundaries])
-            drifts = _DERIVATIVES @ (loads - loads[0]) / h
+    def _method(self) -> Method:
+        system, run, state = self._system, self._run, self.state
+        load = system.load(state.time, state.z, state.boundaries)
+        if system.sizes(load, is_load=True).max() == math.inf:
+            raise SolveError("F holds NaN or inf there. Check its data and the range of u")
+        if run.time_order == 1:
+            return Krogstad(system, load)
+        if run.history is None or run.history.last_step is None:
+            run.history = History(run.time_order, run.rtol, state.z + state.boundaries.projection)
+        return Caputo(system, load, run.history, run.rtol)
 
-        def load(fraction: float, z: Array) -> Array:
-            node = 2 if fraction < 1 else 3
-            return self._load(times[node], z, boundaries[node]) - drifts[node - 1]
+    def _chosen(self, method: Method) -> Iterator[_Trial]:
+        """Yield the steps that meet the tolerance."""
+        steps, part = self._run.steps, 0
+        steps.begin(self._t_end - self.state.time)
+        while (time := self.state.time) < self._t_end:
+            may_be_noise = self.control.may_be_noise(part, self.state)
+            try:
+                end = steps.next_time(time, self._t_end, may_be_noise)
+            except StalledError:
+                if not may_be_noise:
+                    raise
+                self.control.give_up(part, self.state)
+                steps.restart()
+                steps.begin(self._t_end - time)
+                continue
+            trial = self._attempt(method, end, self._run.rtol)
+            is_stiff, part = trial.step is None or trial.step.is_stiff, trial.part
+            if steps.accepts(end - time, trial.error / self._run.rtol, is_stiff):
+                yield trial
+            else:
+                self.rejected += 1
 
-        N = self._forcing + stepper.coefficients(self._first_load - drifts[0], self._forcing, h)
-        step = stepper.step(self._z, h, N, load)
-        if moves and (resolved := 1 - h * stepper.fastest_rate) > 0:
-            # Without decay the step integrates p' exactly, even across a jump in the data.
-            bend = 2 * drifts[1] - drifts[0] - drifts[2]
-            exact = resolved * h / 3 * stepper.coefficients(bend, np.zeros_like(bend), h)
-            step = replace(step, error=step.error - exact)
-        return step, boundaries[-1]
+    def _fixed(self, method: Method, dt: float) -> Iterator[_Trial]:
+        """Yield steps of the length dt, but for the last."""
+        first = self.state.time
+        count = max(math.ceil((self._t_end - first) / dt - 1e-6), 1)
+        for index in range(1, count + 1):
+            end = self._t_end if index == count else first + index * dt
+            while True:
+                trial = self._attempt(method, end, math.inf)
+                if trial.step and (trial.step.is_stable or trial.error <= method.garbage):
+                    break
+                if not (trial.step and self.control.may_be_noise(trial.part, trial.step.end)):
+                    raise StalledError(
+                        f"the step dt = {dt:g} is unstable; shorten it, or leave it out"
+                    )
+                self.control.give_up(trial.part, self.state)
+            yield trial
 
-    def accept(self, trial: Trial) -> None:
-        """Move on to the end of a step, and write it into u."""
-        self._set_time(trial.time)
-        self._equation.write(trial.step.end + self._extension(trial.boundary))
-        self.time, self._z, self._size = trial.time, trial.step.end, trial.size
-        self._boundary, self._forcing, self._first_load = trial.boundary, trial.step.forcing, None
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self._stepper.destroy()
+    def _attempt(self, method: Method, end: float, acceptable: float) -> _Trial:
+        """Try a step; and again, if it is acceptable but its inner solves were too loose."""
+        start, control = self.state, self.control
+        h = end - start.time
+        for _ in range(_MOST_REPETITIONS):
+            try:
+                with np.errstate(all="ignore"):
+                    step = method.step(start, end, control.accuracy(h, self._run.elapsed + h))
+                    if not np.isfinite([step.end.sizes, step.errors]).all():
+                        raise NotFiniteError
+                    errors = control.errors(start, step)
+            except NotFiniteError:
+                return _Trial(None, math.inf, 0)
+            error = float(errors.max()) * method.persistence(h, self._t_end - start.time)
+            if not (control.learn(start, step) and error <= acceptable):
+                break
+        return _Trial(step, error, int(errors.argmax()))
