@@ -189,10 +189,11 @@ def test_diffusion_conserves_the_mean_with_any_step(t_end, dt, steps):
 def test_no_step_size_needs_a_factor():
     V = square_space(12)
     with FractionalSolver(form(V), 0.5, nullspace="constant", petsc_options={"pc_type": "lu"}) as s:
-        evolution = FractionalEvolution(s, None, rough(V), rtol=1e-6)
-        evolution.advance(0.01)
+        for dt in (3e-4, 0.03, 0.3):
+            FractionalEvolution(s, None, rough(V), rtol=1e-6).advance(dt)
         for dt in (1e-5, 1e-3, 0.1, 1):
-            evolution.advance(evolution.time + dt)
+            evolution = FractionalEvolution(s, None, rough(V), rtol=1e-6)
+            evolution.advance(dt)
             assert evolution.info.solves > evolution.info.factorizations == 0
 
 

@@ -23,6 +23,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg import norms
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
@@ -44,6 +45,8 @@ _VECTORS_FOR_A_SEED = 3
 _REMAINDERS = 0.5
 # Of Σ max|g_k| ‖v_k‖, the least error that is asked for.
 _ROUND_OFF = 100 * EPS
+# The most by which the solution's parts in the spaces may exceed their sum.
+_CANCELLATION = 10
 # The steps in which the pole nearest to the largest error must halve the bound.
 _GREEDY_STEPS = 4
 # A bound that has not halved in so many steps has stalled, if round-off can explain its size.
@@ -147,6 +150,8 @@ class RecycledSpaces:
             chain: The sum's part in a step, if any.
         """
         rest = self._pencil.project(block)
+        if is_first := chain is not None and chain.is_first:
+            self._begin_step(rest[0], sizes[0])
         values = g(np.append(0.0, self._grid))
         results, on_grid = values[:, :, 0] @ (block - rest), values[:, :, 1:]
         reach = np.abs(on_grid).max(axis=2, initial=0) @ sizes
@@ -160,12 +165,8 @@ class RecycledSpaces:
             self._clear()
         if relative < self._finest:
             self._finest = relative / _RESERVE
-        is_first = chain is not None and chain.is_first
         if is_first:
             rest = np.concatenate([rest[:1] - self._solution, rest[1:]])
-            self._following = np.zeros_like(self._solution)
-            for seed in self._seeds:
-                seed.following = np.zeros_like(seed.solution)
 
         highest, lowest = on_grid.max(axis=2), on_grid.min(axis=2)
         # What a unit remainder of each vector adds to the error, over what it may add.
@@ -185,6 +186,17 @@ class RecycledSpaces:
             for seed, y in zip(self._seeds, found, strict=True):
                 seed.following = seed.following + y[chain.row]
         return np.asarray(results + in_spaces)
+
+    def _begin_step(self, z: Array, size: float) -> None:
+        """Start on the next solution. Forget this one if it is not z, or its parts cancel."""
+        parts = norms.size(np.concatenate([[0], *(seed.solution for seed in self._seeds)]))
+        is_stale = parts > _CANCELLATION * size
+        is_stale = is_stale or (parts and norms.size_of(self._pencil, z - self._solution) > size)
+        self._following = np.zeros_like(self._solution)
+        self._solution = self._following if is_stale else self._solution
+        for seed in self._seeds:
+            seed.following = np.zeros_like(seed.solution)
+            seed.solution = seed.following if is_stale else seed.solution
 
     def _sharpens(self, g: FunctionMatrix, on_grid: Reals) -> bool:
         """Raise the lower bound of the spectrum if g falls tenfold between it and λ_min."""
