@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.load_parts import normalise, outside_null_space
 from dolfinx_fracpow.core.linalg.norms import TINY, size
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.strategies.krylov.bound import error_ratios
 from dolfinx_fracpow.core.strategies.krylov.iteration import converged, spectral_grid
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
 from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
@@ -102,10 +102,8 @@ class Modes:
     def assess(self) -> None:
         """Set ``errors``, and ``error_ratio``: the largest error bound over the error allowed."""
         self._find_ritz_pairs()
-        error_ratios = [self._error_ratios(source) for source in self.demands]
-        self.error_ratio, self.inner_error_ratio = (
-            float(part) for part in np.max(error_ratios, axis=0)
-        )
+        ratios = [self._error_ratios(source) for source in self.demands]
+        self.error_ratio, self.inner_error_ratio = (float(part) for part in np.max(ratios, axis=0))
 
     def _error_ratios(self, source: Callable[[], Demand]) -> tuple[float, float]:
         """Set one demand's error; return it, and the inner solves' part, over the allowance."""
@@ -127,10 +125,7 @@ class Modes:
             return error / allowed, 0.0
         inexactness = size(bound.inexactness(values, coordinates, windows, on_grid)) / norm
         self.errors[source] += inexactness
-        # More steps cannot undo the errors of earlier solves.
-        if inexactness < budget.KRYLOV_INEXACTNESS * allowed:
-            error += inexactness
-        return error / allowed, inexactness / allowed
+        return error_ratios(error, inexactness, allowed)
 
     def round_off(self, demand: Demand) -> float:
         """Estimate the relative error from rounding the load and the matrices."""
