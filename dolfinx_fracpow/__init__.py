@@ -17,6 +17,7 @@ from .errors import (
 from .fem.constraints.periodic import Periodic
 from .fem.points.load import Load
 from .matern.field import MaternField
+from .matern.posterior import MaternPosterior
 from .mesh_error.estimate import MeshError
 from .preconditioner.pc import FractionalPC, PCContext
 from .solver import FractionalSolver
@@ -37,6 +38,7 @@ __all__ = [
     "FractionalSolver",
     "Load",
     "MaternField",
+    "MaternPosterior",
     "MeshError",
     "Minimax",
     "OperatorError",

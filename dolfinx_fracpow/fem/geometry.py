@@ -16,6 +16,11 @@ def nodes_of(mesh: Mesh, dim: int, entities: Array) -> Array:
     return np.asarray(nodes, np.int32).reshape(len(entities), width)
 
 
+def owned_cells(mesh: Mesh) -> Array:
+    """Return the local indices of the cells that this rank owns."""
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
 def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """Return the scalar element whose basis functions weight a cell's geometry nodes."""
     return mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -1,34 +1,35 @@
 """The operator of a Matérn field: 1 − Δ in the metric where the correlation length is √(2ν)."""
 
 import math
+from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
+from ufl.checks import is_cellwise_constant
+from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import double_precision
 from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.constraints.periodic import Periodic, walls
+from dolfinx_fracpow.fem.points.evaluation import is_lagrange
 
-from .parameters import indefiniteness
+from .parameters import CellValues, indefiniteness
 
 
 def check_space(V: Any) -> None:
     """Raise unless V is a scalar, continuous Lagrange space in double precision."""
-    is_space = isinstance(V, fem.FunctionSpace) and not len(V.component())
-    element = V.ufl_element() if is_space else None
-    if (
-        element is None
-        or element.is_mixed
-        or element.reference_value_shape
-        or element.discontinuous
-        or element.element_family != basix.ElementFamily.P
+    if not (
+        is_lagrange(V)
+        and V.element.interpolation_ident
+        and not V.ufl_element().reference_value_shape
+        and not V.ufl_element().discontinuous
     ):
         raise ArgumentError(
             "V must be a scalar Lagrange space: functionspace(mesh, ('Lagrange', 1))."
@@ -40,7 +41,8 @@ def _robin_ratio(nu: float) -> float:
     """Return the c for which ∂u/∂n + c k u = 0 keeps the variance near a flat boundary most even.
 
     There a wave of normal frequency kξ is √2 cos(kξx − arctan(c/ξ)), and its share of the variance,
-    (1 + ξ²)^(−ν−½), is Student's t distribution.
+    (1 + ξ²)^(−ν−½), is Student's t distribution. The mean over its quantiles gives the variance at
+    distances of up to 2ℓ, and c makes the largest departure from 1 least.
     """
     # The quantiles of a smaller ν overflow.
     nu = max(nu, 0.05)
@@ -89,13 +91,17 @@ class MaternForms:
         a: The form of the operator, with the Robin term if that was asked for.
         mass: The form of the inner product, whose weight is g; ``None`` if ℓ is a number. Then
             both forms are divided by g, and the inner product is that of L².
-        amplitude: The factor that gives the field a variance of 1.
+        exponent: s = ν/2 + d/4, the power of A⁻¹ that turns white noise into the field.
+        amplitude: The factor that gives the field a variance of 1, √((4π)^(d/2) Γ(ν + d/2)/Γ(ν)),
+            and over √g if the forms are divided by g.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, nu: float, length: Any, robin: bool, constraints: Any
     ) -> None:
         domain, d = V.mesh, V.mesh.topology.dim
+        self.V, self.nu, self.is_robin, self._length = V, nu, robin, length
+        self.exponent = nu / 2 + d / 4
         w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
         gamma_ratio = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
         self.amplitude = math.sqrt((4 * math.pi) ** (d / 2) * gamma_ratio)
@@ -130,6 +136,28 @@ class MaternForms:
         """Return the form of the inner product, on a space of V's degree."""
         product = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W))
         return self._density * product * ufl.dx(W.mesh, metadata=self._rule)
+
+    @cached_property
+    def cell_weights(self) -> CellValues | None:
+        """Evaluates g |det J|, if that is constant in each cell. The first use is collective."""
+        weight = self._density * abs(ufl.JacobianDeterminant(self.V.mesh))
+        is_constant = all(map(is_cellwise_constant, traverse_unique_terminals(weight)))
+        return CellValues("length_scale", weight, self.V.mesh) if is_constant else None
+
+    @cached_property
+    def _length_in_cells(self) -> CellValues:
+        return CellValues("length_scale", self._length, self.V.mesh)
+
+    def wave_numbers(self, cells: Array) -> Array:
+        """Return the matrix k = √(2ν) ℓ⁻¹ at the centre of each cell. Collective."""
+        if self._is_uniform:
+            lengths = np.full(len(cells), self._length)
+        else:
+            lengths = self._length_in_cells(cells)[:, 0].real
+        if lengths.ndim == 1:
+            lengths = lengths[:, None, None] * np.eye(self.V.mesh.geometry.dim)
+        # The length has been checked at the quadrature points alone.
+        return math.sqrt(2 * self.nu) * np.linalg.pinv(np.nan_to_num(lengths, posinf=0, neginf=0))
 
     def check_length(self) -> None:
         """Raise unless the present length scale is valid at every quadrature point."""

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_constants
@@ -13,9 +15,13 @@ from ufl.domain import extract_domains
 from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, require_same
 from dolfinx_fracpow.errors import ArgumentError
+from dolfinx_fracpow.fem.geometry import owned_cells
 from dolfinx_fracpow.fem.types import Expr, FunctionSpace
 
+# UFL has no test for a finite number, so this stands in for infinity.
 _HUGE = 1e100
+# Of a tensor's trace, the asymmetry or imaginary part that may be rounding.
+_ROUNDING = 1e-10
 
 
 def checked_parameter(name: str, value: Any, V: FunctionSpace, *shapes: tuple[int, ...]) -> Any:
@@ -58,17 +64,46 @@ def _check_expression(name: str, value: Any, home: ufl.Mesh, shapes: tuple[Any, 
 
 
 def indefiniteness(value: Expr) -> Expr:
-    """Return 0 where a scalar or tensor is real, symmetric and positive definite, and else 1."""
+    """Return 0 where a scalar or tensor is real, symmetric and positive definite, and else 1.
+
+    This is Sylvester's criterion: every leading minor must be positive.
+    """
     tensor = value if value.ufl_shape else ufl.as_matrix([[value]])
     size = tensor.ufl_shape[0]
     real = [[ufl.real(tensor[i, j]) for j in range(size)] for i in range(size)]
     trace = sum(real[i][i] for i in range(size))
     defect = sum(abs(tensor[i, j] - real[j][i]) for i in range(size) for j in range(size))
-    holds = ufl.And(ufl.lt(trace, _HUGE), ufl.le(ufl.real(defect), 1e-10 * trace))
+    holds = ufl.And(ufl.lt(trace, _HUGE), ufl.le(ufl.real(defect), _ROUNDING * trace))
     for n in range(1, size + 1):
         minor = ufl.det(ufl.as_matrix([row[:n] for row in real[:n]]))
         holds = ufl.And(holds, ufl.gt(ufl.real(minor), 0))
     return ufl.conditional(holds, 0, 1)
+
+
+def described(value: Any) -> str:
+    """Return a few words for a parameter that has passed ``checked_parameter``."""
+    if isinstance(value, fem.Constant):
+        return f"Constant({value.value.real.tolist()})"
+    if isinstance(value, fem.Function):
+        return f"Function({value.name!r})"
+    return "a UFL expression" if isinstance(value, Expr) else str(np.asarray(value).tolist())
+
+
+class CellValues:
+    """Evaluates an expression at some points of the reference cell; by default at its centre."""
+
+    def __init__(self, name: str, value: Expr, mesh: Mesh, points: Array | None = None) -> None:
+        if points is None:
+            points = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        self._mesh, self._shape = mesh, (len(points), *value.ufl_shape)
+        try:
+            self._compiled = fem.Expression(value, points, comm=mesh.comm, dtype=PETSc.ScalarType)
+        except Exception as error:
+            raise ArgumentError(f"DOLFINx could not evaluate {name} in cells: {error}") from error
+
+    def __call__(self, cells: Array) -> Array:
+        """Return the present values, by cell, point and component. Not collective."""
+        return np.asarray(self._compiled.eval(self._mesh, cells)).reshape(len(cells), *self._shape)
 
 
 class NodalValues:
@@ -76,25 +111,19 @@ class NodalValues:
 
     def __init__(self, name: str, value: Any, V: FunctionSpace) -> None:
         self._V, self._value = V, value
-        if isinstance(value, float):
-            return
-        points = V.ufl_element().basix_element.points
-        try:
-            self._value = fem.Expression(value, points, comm=V.mesh.comm, dtype=PETSc.ScalarType)
-        except Exception as error:
-            raise ArgumentError(f"DOLFINx could not evaluate {name} at nodes: {error}") from error
+        if not isinstance(value, float):
+            self._value = CellValues(name, value, V.mesh, V.ufl_element().basix_element.points)
 
-    def __call__(self) -> fem.Function:
-        """Return the present values, which are right on this rank's own dofs."""
-        V, result = self._V, fem.Function(self._V, dtype=PETSc.ScalarType)
+    def __call__(self) -> Array:
+        """Return the present values at this rank's own dofs."""
+        index_map = self._V.dofmap.index_map
         if isinstance(self._value, float):
-            result.x.array[:] = self._value
-            return result
-        cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
-        dofs, counts = V.dofmap.list[cells].ravel(), la.vector(V.dofmap.index_map)
-        for vector, terms in ((result.x, self._value.eval(V.mesh, cells).ravel()), (counts, 1)):
+            return np.full(index_map.size_local, self._value)
+        cells = owned_cells(self._V.mesh)
+        dofs = self._V.dofmap.list[cells].ravel()
+        sums, counts = la.vector(index_map, dtype=PETSc.ScalarType), la.vector(index_map)
+        for vector, terms in ((sums, self._value(cells).ravel()), (counts, 1)):
             np.add.at(vector.array, dofs, terms)
             vector.scatter_reverse(la.InsertMode.add)
         with np.errstate(invalid="ignore"):
-            result.x.array[:] /= np.maximum(counts.array, 1)
-        return result
+            return np.asarray(sums.array / np.maximum(counts.array, 1))[: index_map.size_local]

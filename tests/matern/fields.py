@@ -32,7 +32,7 @@ def draw(field, count):
 
 def exact_covariance(field, monkeypatch):
     """A sample is linear in the normals, so unit vectors in their place give its square root."""
-    shape = field._noise.normals(0).shape
+    shape = field._prior.noise.normals(0).shape
     sizes = COMM.allgather(shape[0] * shape[1])
     positions = sum(sizes[: COMM.rank]) + np.arange(sizes[COMM.rank]).reshape(shape)
     units = (1.0 * (positions == index) for index in range(sum(sizes)))

@@ -44,7 +44,7 @@ def test_the_noise_on_tensor_products_has_the_mass_matrix_for_covariance():
     V = square_space(3, tensor_product(2), cell_type=mesh.CellType.quadrilateral)
     V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 1] ** 2
     with MaternField(V, 1.0, 1.0) as field:
-        noise = field._noise
+        noise = field._prior.noise
     cells = len(noise.normals(0))
     rows = sum(COMM.allgather(cells)[: COMM.rank]) + np.arange(cells)
     root = np.array([gather(V, noise.load(unit.reshape(9, 9)[rows])) for unit in np.eye(81)])

@@ -17,7 +17,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, largest
 from dolfinx_fracpow.errors import ArgumentError
-from dolfinx_fracpow.fem.geometry import coordinate_element, nodes_of
+from dolfinx_fracpow.fem.geometry import coordinate_element, nodes_of, owned_cells
 
 # In diameters of a cell: the distance that counts as none.
 _TOLERANCE = 1e-9
@@ -57,7 +57,7 @@ def locate(mesh: Mesh, points: Array) -> Located:
     # Each row of ``scores`` is the distance, and the centre of the cell.
     scores = np.full((len(points), 4), np.inf)
     cells, reference = np.zeros(len(points), np.int32), np.zeros((len(points), tdim))
-    nodes = nodes_of(mesh, tdim, np.arange(mesh.topology.index_map(tdim).size_local, dtype="i4"))
+    nodes = nodes_of(mesh, tdim, owned_cells(mesh))
     for rows, candidates, diameters in _candidates(mesh, points, rounding):
         corners = mesh.geometry.x[nodes[candidates]]
         tolerance = _TOLERANCE * diameters + rounding
@@ -97,7 +97,7 @@ def _wins(comm: MPI.Comm, scores: Array, points: Array) -> Array:
 def _candidates(mesh: Mesh, points: Array, rounding: float) -> Iterator[tuple[Array, Array, Array]]:
     """Yield pairs of a point's row and an owned cell near it, with that cell's diameter."""
     tdim = mesh.topology.dim
-    owned = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
+    owned = owned_cells(mesh)
     if not (len(owned) and len(points)):
         return
     diameters = mesh.h(tdim, owned)

@@ -1,0 +1,130 @@
+"""Solves Sw = y by flexible conjugate gradients, and sums the field CHᵀw on the way.
+
+Each product with S may be inexact. The residual is updated with the products as they came out, so
+it is that of the field which is returned: Hz + Rw = y − r holds to round-off.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
+from dolfinx_fracpow.errors import SolveError
+from dolfinx_fracpow.matern.prior import Prior
+
+from .dense import UNRESOLVED, DenseFactor, dense_factor
+from .lower_bound import LowerBound
+from .sites import Sites
+from .vecchia import vecchia_factor
+
+# The earlier directions that a new one is made conjugate to.
+_HISTORY = 100
+_MAX_ITERATIONS = 1000
+# Up to this many observations, S is factored once the iterations have cost as much as that would.
+# Each of the few dense matrices then has 200 MB.
+_MOST_FACTORED = 5000
+# What rᵀWWᵀr may fall short of rᵀS⁻¹r by, for the dense factor: its errors are far below this.
+_DENSE_MARGIN = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result for each row y.
+
+    Attributes:
+        weights: w = S⁻¹y.
+        vectors: The prior's unknowns z of the field CHᵀw.
+        residuals: y − Hz − Rw.
+        power_error: The largest relative error of the powers of A.
+    """
+
+    weights: Array
+    vectors: Array
+    residuals: Array
+    power_error: float
+
+
+class KrigingSystem:
+    """The matrix S = HCHᵀ + R of some observations. Its vectors are the same on every rank."""
+
+    def __init__(self, prior: Prior, sites: Sites, noise: Array) -> None:
+        self.prior, self.sites, self.noise = prior, sites, noise
+        self._lower_bound = LowerBound(prior, sites, noise)
+        self._order, self._W = vecchia_factor(prior, sites, noise)
+        self._dense: DenseFactor | None = None
+        self._products = 0
+
+    def _product(self, weights: Array) -> tuple[Array, Array, float]:
+        """Return Sw for each row w, the fields CHᵀw, and their largest relative error."""
+        outcome = self.prior.covariance(self.sites.loads(weights))
+        products = self.sites.values(outcome.vectors) + self.noise**2 * weights
+        return products, outcome.vectors.real, sum(outcome.largest_error())
+
+    def factor(self) -> DenseFactor:
+        """Return the dense factor of S⁻¹. The first call makes it the preconditioner."""
+        if self._dense is None:
+            self._dense = dense_factor(
+                self.prior, lambda rows: self._product(rows)[::2], self._order, self._W
+            )
+            self._W = self._dense.W
+        return self._dense
+
+    def expect(self, products: int) -> None:
+        """Factor S if that costs less than the products so far and those that are to come."""
+        if len(self.sites) <= min(self._products + products, _MOST_FACTORED):
+            self.factor()
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether ``precondition`` is S⁻¹, to about the tolerance."""
+        return self._dense is not None
+
+    def precondition(self, residuals: Array) -> Array:
+        """Return WWᵀr for each row r."""
+        return np.asarray(self._W @ (self._W.T @ residuals.T)).T
+
+    def error_bounds(self, residuals: Array) -> Array:
+        """Return a bound of ‖δw‖_S = √(rᵀS⁻¹r) for each row r."""
+        if self._dense is None:
+            return self._lower_bound(residuals)
+        return np.asarray(np.sqrt(_DENSE_MARGIN * ((residuals @ self._dense.W) ** 2).sum(axis=1)))
+
+    def solve(self, data: Array, allowed: Callable[[Array], Array]) -> Solution:
+        """Iterate on each row y of ``data``, until ‖δw‖_S is at most ``allowed(vectors)``."""
+        operator, comm = self.prior.assembled.operator, self.sites.comm
+        weights, residuals = np.zeros_like(data), data.copy()
+        vectors, power_error = np.zeros((len(data), self.sites.matrix.shape[1])), 0.0
+        # Where the field is 0, as if all points lie on a Dirichlet boundary, round-off ends it.
+        floor = EPS * np.linalg.norm(self._W.T @ data.T, axis=0)
+        history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
+        with operator.progress_bar("kriging", None) as bar, operator.outer_loop():
+            for _ in range(_MAX_ITERATIONS):
+                is_done = self.error_bounds(residuals) <= np.maximum(allowed(vectors), floor)
+                active = np.flatnonzero(~comm.bcast(is_done))
+                if not len(active):
+                    return Solution(weights, vectors, residuals, power_error)
+                if not self.is_factored:
+                    self.expect(0)
+                    if self.is_factored:
+                        history.clear()
+                p, q = np.zeros((2, *data.shape))
+                p[active] = self.precondition(residuals[active])
+                # The history holds directions with pᵀSp = 1, and their products.
+                for earlier, product in history:
+                    p -= (p * product).sum(axis=1, keepdims=True) * earlier
+                q[active], fields, error = self._product(p[active])
+                energies = (p * q).sum(axis=1, keepdims=True)[active]
+                if not everywhere(comm, energies > 0):
+                    break
+                norms = np.sqrt(energies)
+                p[active], q[active] = p[active] / norms, q[active] / norms
+                steps = (p * residuals).sum(axis=1, keepdims=True)
+                weights += steps * p
+                residuals -= steps * q
+                vectors[active] += steps[active] / norms * fields
+                history.append((p, q))
+                self._products, power_error = self._products + len(active), max(power_error, error)
+                bar.update(len(active))
+        raise SolveError(UNRESOLVED)

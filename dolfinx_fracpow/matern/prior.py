@@ -1,0 +1,103 @@
+"""The Gaussian distribution of a field, from one ``update()`` to the next."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_fracpow.core.accuracy.outcome import Outcome
+from dolfinx_fracpow.core.assembled import AssembledProblem
+from dolfinx_fracpow.core.linalg.discretisation import warn_of_changes
+from dolfinx_fracpow.core.linalg.parallel import Array, agreement
+from dolfinx_fracpow.core.rational.schemes import Minimax
+from dolfinx_fracpow.core.strategies.power import Power
+from dolfinx_fracpow.errors import FracpowError
+from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
+from dolfinx_fracpow.fem.parameters import Snapshot
+from dolfinx_fracpow.fem.types import Function
+
+from .forms import MaternForms
+from .white_noise import WhiteNoise
+
+# The loads of one call of a power: a multiple of the eight that the strategies take side by side.
+BLOCK = 16
+
+
+@dataclass(eq=False)
+class Prior:
+    """Draws and applies the covariance of z = D⁻¹(x − mean), on the free unknowns.
+
+    That covariance is A^-2s M⁻¹. Errors are measured on z, in the norm of M, so that they are
+    relative to the local σ.
+
+    Attributes:
+        assembled: The operator A, which the field owns.
+        forms: The forms of A.
+        sigma: The standard deviation σ at this rank's dofs.
+        noise: The source of white noise.
+        snapshot: Tells whether the user has changed ℓ or σ since.
+        is_current: False once the field has been updated again.
+    """
+
+    assembled: AssembledProblem
+    forms: MaternForms
+    sigma: Array
+    noise: WhiteNoise
+    snapshot: Snapshot
+    is_current: bool = True
+
+    @property
+    def discretisation(self) -> FormDiscretisation:
+        """The space, and its free unknowns. Raises after ``destroy``."""
+        discretisation = self.assembled.discretisation
+        assert isinstance(discretisation, FormDiscretisation)
+        return discretisation
+
+    @property
+    def scale(self) -> Array:
+        """The diagonal of D."""
+        return np.asarray(self.forms.amplitude * self.sigma[self.discretisation.free])
+
+    def power(self, multiple: int) -> Power:
+        """Return A^-s for the multiple 1, and A^-2s for 2."""
+        exponent, strategy = multiple * self.forms.exponent, self.assembled.settings.strategy
+        return self.assembled.power(exponent, Minimax(), strategy, is_reused=True)
+
+    def begin(self, output: Function | None = None) -> float:
+        """Start a public call: check its output and the parameters, and return the time."""
+        discretisation = self.discretisation
+        if not self.is_current:
+            raise FracpowError(
+                "The field has been updated since it was conditioned; call condition() again."
+            )
+        with agreement(discretisation.comm):
+            if output is not None:
+                discretisation.check_output(output)
+        warn_of_changes(self.snapshot.changed(), "MaternField")
+        return time.perf_counter()
+
+    def draw(self, key: int) -> Outcome:
+        """Return the sample A^-s M⁻¹b whose white noise b has the given key."""
+        load = self.discretisation.restrict(self.noise.load(self.noise.normals(key)))
+        return self.power(1).apply(load[None].astype(PETSc.ScalarType))
+
+    def covariance(self, loads: Array) -> Outcome:
+        """Return A^-2s M⁻¹b for each row b."""
+        return self.power(2).apply(np.ascontiguousarray(loads, PETSc.ScalarType))
+
+    def scaled(self, outcome: Outcome) -> Outcome:
+        """Return D times each result."""
+        return replace(outcome, vectors=self.scale * outcome.vectors)
+
+    def mean(self) -> Outcome:
+        """Return the harmonic extension of the present Dirichlet values."""
+        zero = Outcome(np.zeros((1, len(self.discretisation.free))))
+        return zero.plus(self.assembled.lifting())
+
+    @property
+    def largest_deviation(self) -> float:
+        """An upper bound of ‖A^-s‖, the standard deviation of the lowest mode of z."""
+        lower = self.assembled.operator.spectrum.lower
+        # K − M is semidefinite. With no free unknown, the spectrum's bounds are NaN.
+        return float(np.fmax(lower, 1.0) ** -self.forms.exponent)
