@@ -82,7 +82,8 @@ def diffusion_form(V: fem.FunctionSpace, kind: str, a: fem.Function, q: fem.Func
     return form + (penalty * ufl.inner(jump_w, jump_phi) - fluxes) * ufl.dS
 
 
-def _dense(comm: MPI.Comm, form: ufl.Form) -> Array:
+def dense_matrix(comm: MPI.Comm, form: ufl.Form) -> Array:
+    """Return the real part of a form's matrix, on every rank."""
     mat = assemble_matrix(fem.form(form))
     mat.assemble()
     starts, columns, entries = mat.getValuesCSR()
@@ -143,7 +144,7 @@ def finite_elements(
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     if product == "weighted":
         mass = diffusion_form(V, kind, zero, weight)
-    K, M = _dense(comm, form), _dense(comm, mass)
+    K, M = dense_matrix(comm, form), dense_matrix(comm, mass)
     if product == "lumped":
         M = np.diag(M.sum(axis=1))
 

@@ -1,7 +1,11 @@
-"""Assembles the load of each kind of right-hand side."""
+"""Assembles the load b_i = m(f, φ_i) of each kind of right-hand side; m is the inner product.
+
+A number, ``Constant``, ``Function`` or expression takes the place of the trial function in m. A
+linear form is assembled as it stands, and a ``Load`` already holds b.
+"""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -17,22 +21,37 @@ from .checks import domains_of, function_in, same_space
 from .compiler import Compiled, Compiler
 from .traces import ANOTHER_MESH, Copy, bulk_domains, with_traces
 
+# The right-hand sides whose compiled forms are kept, so that a loop over a few compiles each once.
 _REMEMBERED_FORMS = 8
 _COMPLEX_DATA = "f is complex but PETSc is real; solve for its two parts in turn."
 
 
+class _CompiledLoad(NamedTuple):
+    """A right-hand side, its form (``None`` if that is 0), and its traces from other meshes."""
+
+    source: Any
+    form: Compiled | None
+    copies: list[Copy]
+
+
 class LoadAssembler:
-    """Turns f into the vector m(f, φ_i), where m is the inner product."""
+    """Turns f into the vector m(f, φ_i), on all the dofs of V.
+
+    Args:
+        V: The space.
+        mass: The form of the inner product m.
+        compiler: Compiles and assembles with the user's options.
+    """
 
     def __init__(self, V: fem.FunctionSpace, mass: ufl.Form, compiler: Compiler) -> None:
         self._V, self._mass, self._compiler = V, mass, compiler
         self._shape = mass.arguments()[1].ufl_shape
         # Every number goes through this one constant, so none compiles a form of its own.
         self._number = fem.Constant(V.mesh, np.zeros(self._shape, PETSc.ScalarType))
-        self._compiled: list[tuple[Any, Compiled | None, list[Copy]]] = []
+        self._compiled: list[_CompiledLoad] = []
 
     def __call__(self, f: Any) -> Array:
-        """Return the load, owned entries first."""
+        """Return the load from the present values in f, owned entries first. Collective."""
         comm, dofmap = self._V.mesh.comm, self._V.dofmap
         with agreement(comm):
             f = self._checked(f)
@@ -44,21 +63,27 @@ class LoadAssembler:
                 entries = self._entries(f.b)
             load[: len(entries)] = entries
             return load
-        if not everywhere(comm, any(known is f for known, _, _ in self._compiled)):
-            self._compiled = [(f, *self._compile(f)), *self._compiled[: _REMEMBERED_FORMS - 1]]
-        _, form, copies = next(entry for entry in self._compiled if entry[0] is f)
-        for copy in copies:
+        compiled = self._remembered(f)
+        for copy in compiled.copies:
             copy.refresh()
-        return load if form is None else self._compiler.vector(form)
+        return load if compiled.form is None else self._compiler.vector(compiled.form)
 
-    def _compile(self, f: Any) -> tuple[Compiled | None, list[Copy]]:
+    def _remembered(self, f: Any) -> _CompiledLoad:
+        """Return the compiled form of this very object. If any rank lacks it, all compile it."""
+        known = [entry for entry in self._compiled if entry.source is f]
+        if everywhere(self._V.mesh.comm, bool(known)):
+            return known[0]
+        self._compiled = [self._compile(f), *self._compiled[: _REMEMBERED_FORMS - 1]]
+        return self._compiled[0]
+
+    def _compile(self, source: Any) -> _CompiledLoad:
         mesh = self._V.mesh
-        f, copies = with_traces(f, mesh)
+        f, copies = with_traces(source, mesh)
         if not isinstance(f, ufl.Form):
             f = ufl.replace(self._mass, {self._mass.arguments()[1]: f})
         # UFL drops the test function from a form that is identically zero.
         require_same(mesh.comm, whether_f_is_a_literal_zero=not f.arguments())
-        return (self._compiler(f, "f") if f.arguments() else None), copies
+        return _CompiledLoad(source, self._compiler(f, "f") if f.arguments() else None, copies)
 
     def _entries(self, b: Any) -> Array:
         """Return the owned entries of the vector in a ``Load``."""
@@ -76,6 +101,7 @@ class LoadAssembler:
         return np.asarray(b.array[:owned])
 
     def _checked(self, f: Any) -> Any:
+        """Return f as a ``Load``, a linear form or a UFL expression, or say what is wrong."""
         if isinstance(f, Load):
             return f
         if isinstance(f, PETSc.Vec | la.Vector):
@@ -107,6 +133,7 @@ class LoadAssembler:
         return f
 
     def _as_constant(self, number: Any) -> fem.Constant:
+        """Return the shared constant with this value. Only 0 may stand for a vector or tensor."""
         if number != 0:
             self._check_shape(())
         if number.imag != 0 and not np.iscomplexobj(self._number.value):

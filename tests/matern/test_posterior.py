@@ -11,7 +11,7 @@ import pytest
 import ufl
 from constrained import points
 from dolfinx import fem
-from fields import eta_squared, exact_covariance, matern
+from fields import eta_squared, matern
 from random_cases import verdicts
 from random_cases.fields import observed_field
 from scipy.optimize import minimize_scalar
@@ -71,7 +71,7 @@ def test_every_result_is_that_of_dense_algebra(most_factored, monkeypatch):
 
 
 @pytest.mark.three_ranks
-def test_with_ties_boundary_values_and_varying_parameters(monkeypatch):
+def test_with_ties_boundary_values_and_varying_parameters():
     V = square_space(3)
     x, level = ufl.SpatialCoordinate(V.mesh), constant(V.mesh, 4)
     length, sigma = ufl.as_matrix([[0.5 + x[0], 0.2], [0.2, 0.4 + x[1]]]), 1 + x[0] * x[1]
@@ -84,7 +84,8 @@ def test_with_ties_boundary_values_and_varying_parameters(monkeypatch):
         m, posterior = values(field.mean()).real, field.condition(places, y, 0.2)
         # The posterior keeps its own boundary values.
         level.value = 0
-        C = exact_covariance(field, monkeypatch)
+        units = map(Dense(form(V)).as_function, np.eye(len(m)))
+        C = np.array([values(c).real for c in field.covariance([Load(b) for b in units])])
         S = H @ C @ H.T + 0.04 * np.eye(5)
         gain = np.linalg.solve(S, H @ C).T
         np.testing.assert_allclose(values(posterior.mean()), m + gain @ (y - H @ m), atol=1e-8)
@@ -285,3 +286,13 @@ def test_a_slice_of_the_campaign():
 
     cases = list(verdicts.cases(range(0, 48, 3), COMM, [triangles]))
     assert [str(case) for case in cases if case.verdict != verdicts.MET] == []
+
+
+def test_a_tiny_length_absorbs_the_field_as_the_manual_says():
+    V = square_space(24)
+    length = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    length.interpolate(lambda x: np.where(abs(x[0] - 0.75) < 0.084, 1e-3, 0.15))
+    with MaternField(V, 1.0, length) as field:
+        far, beside = field.variance([(1 / 3, 0.5), (2 / 3, 0.5)])
+    assert far == pytest.approx(1, abs=0.1)
+    assert beside < 0.01

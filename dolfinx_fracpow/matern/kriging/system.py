@@ -91,8 +91,11 @@ class KrigingSystem:
             return self._lower_bound(residuals)
         return np.asarray(np.sqrt(_DENSE_MARGIN * ((residuals @ self._dense.W) ** 2).sum(axis=1)))
 
-    def solve(self, data: Array, allowed: Callable[[Array], Array]) -> Solution:
-        """Iterate on each row y of ``data``, until ‖δw‖_S is at most ``allowed(vectors)``."""
+    def solve(self, data: Array, allowed: Array | Callable[[Array], Array]) -> Solution:
+        """Iterate on each row y of ``data``, until ‖δw‖_S is at most what is allowed.
+
+        ``allowed`` has an entry for each row, or makes those from the fields so far.
+        """
         operator, comm = self.prior.assembled.operator, self.sites.comm
         weights, residuals = np.zeros_like(data), data.copy()
         vectors, power_error = np.zeros((len(data), self.sites.matrix.shape[1])), 0.0
@@ -101,7 +104,8 @@ class KrigingSystem:
         history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
         with operator.progress_bar("kriging", None) as bar, operator.outer_loop():
             for _ in range(_MAX_ITERATIONS):
-                is_done = self.error_bounds(residuals) <= np.maximum(allowed(vectors), floor)
+                target = allowed(vectors) if callable(allowed) else allowed
+                is_done = self.error_bounds(residuals) <= np.maximum(target, floor)
                 active = np.flatnonzero(~comm.bcast(is_done))
                 if not len(active):
                     return Solution(weights, vectors, residuals, power_error)

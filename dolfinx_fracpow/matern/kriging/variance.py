@@ -66,7 +66,7 @@ def _of_loads(prior: Prior, loads: Array, system: KrigingSystem | None) -> tuple
             weights += system.precondition(residuals)
         else:
             allowed = np.sqrt(_EXCESS * rtol * _FALL * size)
-            weights += system.solve(residuals, lambda _, allowed=allowed: allowed).weights
+            weights += system.solve(residuals, allowed).weights
         remainders = loads - system.sites.loads(weights)
         outcome = prior.covariance(remainders)
         variance = inner(comm, remainders, outcome.vectors) + weights**2 @ system.noise**2

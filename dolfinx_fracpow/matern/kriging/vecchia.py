@@ -24,7 +24,7 @@ _NUGGET = 1e-9
 
 
 def vecchia_factor(prior: Prior, sites: Sites, noise: Array) -> tuple[Array, csr_array]:
-    """Return the order of the observations, and W, whose rows in that order are upper triangular."""
+    """Return an order of the observations, and W, which is upper triangular in that order."""
     count, formula = len(sites), LocalFormula(prior, sites)
     order = np.random.default_rng(0).permutation(count)
     k = np.median(formula.wave_numbers, axis=0)
@@ -42,7 +42,9 @@ def vecchia_factor(prior: Prior, sites: Sites, noise: Array) -> tuple[Array, csr
         np.einsum("gii->gi", S)[:] += 1 - signal**2 + _NUGGET
         # The column is the first of S⁻¹, over the root of its first entry.
         first = np.linalg.solve(S, np.eye(group.shape[1])[None, :, :1])[:, :, 0]
-        columns[batch] = first / deviations[group] * np.sign(first[:, :1]) / abs(first[:, :1]) ** 0.5
+        columns[batch] = (
+            first / deviations[group] * np.sign(first[:, :1]) / abs(first[:, :1]) ** 0.5
+        )
     places = groups[is_member], np.nonzero(is_member)[0]
     return order, csr_array((columns[is_member], places), (count, count))
 
