@@ -75,5 +75,7 @@ if comm.rank == 0:
     right.loglog(sizes, [level.error for level in result.history], "o-", label="estimate")
     right.axhline(tol, color="grey", linestyle="--", label="tol")
     right.set(title="The levels", xlabel="dofs", ylabel="relative $L^2$ error")
+    right.set_xticks(sizes, labels=sizes)
+    right.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     right.legend()
     figure.savefig("adaptivity.png", dpi=110)
