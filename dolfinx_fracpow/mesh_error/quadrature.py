@@ -91,8 +91,8 @@ def _may_be_rough(operation: Any) -> bool:
     return isinstance(operation, kinds) and not is_cellwise_constant(operation)
 
 
-def _lattice_metadata(mesh: Any, degree: int) -> dict[str, Any]:
-    points, weights = lattice_rule(mesh.basix_cell(), degree)
+def _lattice_metadata(cell: basix.CellType, degree: int) -> dict[str, Any]:
+    points, weights = lattice_rule(cell, degree)
     # The degree tells the rules apart in the form's signature, which abbreviates long arrays.
     return {
         "quadrature_rule": "custom",
@@ -104,13 +104,14 @@ def _lattice_metadata(mesh: Any, degree: int) -> dict[str, Any]:
 
 def rule_for_rough_load(integral: Any, W: fem.FunctionSpace) -> dict[str, Any] | None:
     """Return the metadata for an integral of a load on W, or ``None`` if a Gauss rule will do."""
-    mesh, degree = W.mesh, W.ufl_element().degree
     if not any(map(_may_be_rough, unique_pre_traversal(integral.integrand()))):
         return None
-    if integral.integral_type() == "cell" and integral.ufl_domain() == mesh.ufl_domain():
+    cell = integral.ufl_domain().ufl_coordinate_element().cell_type
+    dim, degree = len(basix.topology(cell)) - 1, W.ufl_element().degree
+    if integral.integral_type() == "cell":
         # The data's polynomial part should be of a degree that the user's space cannot hold.
-        return _lattice_metadata(mesh, degree + (degree // 2 + 1 if mesh.topology.dim < 3 else 2))
-    return {"quadrature_degree": max(_FACET_DEGREES[mesh.topology.dim], 2 * degree)}
+        return _lattice_metadata(cell, degree + (degree // 2 + 1 if dim < 3 else 2))
+    return {"quadrature_degree": max(_FACET_DEGREES[dim], 2 * degree)}
 
 
 def jumps_inside_cells(form: ufl.Form, mesh: Any, compiler: Compiler) -> bool:
@@ -131,7 +132,8 @@ def jumps_inside_cells(form: ufl.Form, mesh: Any, compiler: Compiler) -> bool:
 def _cuts_a_cell(condition: Any, integral: Any, mesh: Any, compiler: Compiler) -> bool:
     sides = ufl.as_vector([ufl.conditional(condition, 1, 0), ufl.conditional(condition, 0, 1)])
     test = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (2,))))
-    part = integral.reconstruct(ufl.inner(sides, test), metadata=_lattice_metadata(mesh, 0))
+    metadata = _lattice_metadata(mesh.basix_cell(), 0)
+    part = integral.reconstruct(ufl.inner(sides, test), metadata=metadata)
     form = compiler(ufl.Form([part]), "a condition in the form")
     volumes = compiler.vector(form).real.reshape(-1, 2)
     return not everywhere(mesh.comm, volumes.min(axis=1) <= _LEAST_CUT * volumes.sum(axis=1))

@@ -1,5 +1,6 @@
 """FractionalProblem meets rtol in each component, however the equation is conditioned."""
 
+from contextlib import nullcontext
 from functools import cache, partial
 from types import SimpleNamespace
 
@@ -15,7 +16,7 @@ from random_cases.steady import SteadyProblem
 from random_cases.steady_spaces import SPACES
 from test_steady_problem import equation, square
 
-from dolfinx_fracpow import AccuracyWarning, FractionalProblem, FractionalSolver, Minimax
+from dolfinx_fracpow import AccuracyWarning, FractionalProblem, FractionalSolver, Minimax, Periodic
 from helpers import COMM, constant, form
 from reference import Dense, values
 
@@ -132,6 +133,50 @@ def test_a_component_that_is_lost_in_another_warns():
     with pytest.warns(AccuracyWarning, match="component 1 of u"):
         _, second = p.solve()
     np.testing.assert_allclose(second, 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "cg", "pc_type": "jacobi"}], ids=str)
+def test_a_component_that_is_zero_by_symmetry_warns_and_does_no_harm(options):
+    """A sheared layer moves along x alone, as the scalar equation with half the stiffness says."""
+    domain = mesh.create_unit_square(COMM, 4, 4, mesh.CellType.quadrilateral)
+    results = []
+    for shape in [(2,), None]:
+        V = fem.functionspace(domain, basix.ufl.element("P", "quadrilateral", 1, shape=shape))
+        w, v, u = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        strain = ufl.sym(ufl.grad(w)) if shape else ufl.grad(w) / 2
+        f = ufl.as_vector([1, 0]) if shape else 1
+        F = ufl.inner(ufl.dot(u, u) * u - f if shape else u**3 - f, v) * ufl.dx
+        floor = fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9)
+        with (
+            FractionalSolver(
+                ufl.inner(strain, ufl.grad(v)) * ufl.dx,
+                0.5,
+                bcs=[fem.dirichletbc(fem.Function(V), floor)],
+                constraints=Periodic([(1, 0)]),
+                petsc_options=options,
+            ) as solver,
+            FractionalProblem(solver, F, u) as problem,
+            pytest.warns(AccuracyWarning, match="component 1") if shape else nullcontext(),
+        ):
+            results.append(values(problem.solve()).real)
+    np.testing.assert_allclose(np.sort(results[0][::2]), np.sort(results[1]), atol=1e-7)
+    assert np.abs(results[0][1::2]).max() < 1e-8
+
+
+@pytest.mark.parametrize(("gap", "rtol"), [(1e-6, 1e-2), (1e-12, 1e-5), (0, 1e-9)])
+def test_a_root_near_a_fold(gap, rtol):
+    """Round-off leaves a double root uncertain by √ε."""
+    p = clamped()
+    u, v = fem.Function(p.V), ufl.TestFunction(p.V)
+    F = ufl.inner(2 * u - u**2 - constant(p.V.mesh, 1 - gap), v) * ufl.dx
+    with (
+        FractionalSolver(p.a, 0.5, nullspace="constant", rtol=rtol) as solver,
+        FractionalProblem(solver, F, u) as problem,
+        nullcontext() if gap else pytest.warns(AccuracyWarning, match="round-off"),
+    ):
+        problem.solve()
+    assert np.abs(values(u) - (1 - gap**0.5)).max() < solver.info.error_estimate < max(rtol, 1e-6)
 
 
 def test_a_new_weight_takes_effect():

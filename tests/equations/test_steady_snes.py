@@ -63,7 +63,7 @@ def test_other_methods_reach_the_root(kind, options):
 
 def test_what_an_option_spoils_is_put_down_to_it():
     with opened(snes_type="ksponly") as p:
-        with pytest.warns(AccuracyWarning, match=r"without a test.*ksponly"):
+        with pytest.warns(AccuracyWarning, match=r"ksponly.*without a test"):
             p.problem.solve()
         assert RTOL < p.error() < p.solver.info.error_estimate
     with (

@@ -42,9 +42,9 @@ KRYLOV_INEXACTNESS, KRYLOV_INEXACTNESS_AIM = 0.9, 0.2
 NEGLIGIBLE = 0.15
 # Of rtol, relative to g itself, the height of a feature that a Krylov space's grid may step over.
 UNSEEN_FEATURES = 0.02
-# Of rtol, the estimated error at which Newton's method stops, and what a linear problem's one KSP
-# solve aims at: its norm is only close to the mass norm, and a miss costs a second step.
-NEWTON, NEWTON_LINEAR_AIM = 0.5, 0.1
+# Of rtol, what a linear steady problem's one KSP solve aims at: its norm is only close to the mass
+# norm, and a miss costs a second step.
+NEWTON_LINEAR_AIM = 0.1
 # Of an evolution's rtol, for each Krylov space and mass solve of a step. The step's estimate is far
 # above its true error, so these decide the error of the result.
 INSIDE_A_STEP = 0.03

@@ -4,7 +4,7 @@ The error of x is J⁻¹ times the true residual, which is G(x) plus the errors 
 that of the rational function, of inexact solves, and round-off. Near a resonance ‖J⁻¹‖ is large,
 and the preconditioner P does not show it. There are two estimates.
 
-* A bound: ‖J⁻¹P‖ times the sizes of P⁻¹ of those three. GMRES on a random vector gives the norm, as
+* A bound: ‖J⁻¹P‖ times the sizes of P⁻¹ of all these. GMRES on a random vector gives the norm, as
   the reciprocal of the least singular value of its Hessenberg matrix. This needs no new factor.
 * If the bound is above rtol, a measurement: G(x) is evaluated again with a closer rational
   function, and J⁻¹ is applied to it and to samples of the round-off.
@@ -23,6 +23,7 @@ from dolfinx_fracpow.core.accuracy.rounding import against_exact
 from dolfinx_fracpow.core.linalg.norms import size, size_of
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.rational.schemes import Minimax, Scheme
+from dolfinx_fracpow.errors import SolveError
 
 from .fractional_term import TIGHTEST, FractionalTerm
 from .gmres import Gmres
@@ -80,7 +81,13 @@ def solve_to_rtol(
         start = passes[-1].root.point.x if passes else x
         if is_linear and not passes and not snes.has_users_test:
             start = newton.nearer_of_zero_and(start)
-        root = newton.solve(start, continues=bool(passes))
+        try:
+            root = newton.solve(start, continues=bool(passes))
+        except SolveError:
+            if not passes:
+                raise
+            # Round-off may defeat a tighter pass. The last root stands, with its estimate.
+            return passes[-1], 0.0
         is_intended = snes.has_users_test or term.error > rtol
         errors = _estimate(system, term, root, tolerance, math.inf if is_intended else rtol)
         passes.append(Solution(root, term, errors, is_intended))
@@ -121,7 +128,7 @@ def _round_off(system: System) -> float:
 
 def _rounding_loads(system: System, term: FractionalTerm, point: Point) -> list[Array]:
     """Return samples of the error in G(x): from rounding its terms, and from rounding x − ℓ."""
-    sizes = EPS * system.term_sizes(point).astype(point.F.dtype)
+    sizes = EPS * (system.term_sizes(point) + system.quadratic_terms(point)).astype(point.F.dtype)
     entries = EPS * (np.abs(point.x) + np.abs(term.lifting))
     return [
         _COHERENT_ROUNDING * sizes,

@@ -177,25 +177,24 @@ class FractionalProblem(Destroyable):
 
     def _shortfall(self, solution: Solution, rtol: float) -> str:
         """Return the text of the warning that the error is above rtol."""
-        errors, root = solution.errors, solution.root
+        errors, method = solution.errors, self._snes.method_options()
         size = f"{errors.max():.1e}" if errors.max() < 1 else "100 % or more"
         subject = f"component {np.argmax(errors)} of u" if len(errors) > 1 else "u"
-        if not root.is_tested and not self._jacobian.is_constant:
-            cause = f"The SNES stopped without a test, by {self._snes.method_options()}; F is not "
-            cause += "linear, so leave that out, or call solve() again"
-        else:
-            cause = "Newton's method stalled, and " if root.has_stalled else ""
-            cause += (
-                "round-off, or the error of a scheme with given parameters, is amplified: the "
-                "Jacobian is nearly singular, or the result is far smaller than the terms that "
-                "produce it. Raise rtol"
+        text = f"The error of {subject} may be {size} of its size, above rtol = {rtol:.1e}. "
+        if not solution.root.is_tested and not self._jacobian.is_constant:
+            return text + (
+                f"With the options {method} the SNES stopped without a test, and F is not linear; "
+                "leave them out, or call solve() again."
             )
-            cause = cause[0].upper() + cause[1:]
-            if method := self._snes.method_options():
-                cause += f", or leave out the options {method}"
-        return (
-            f"The error of {subject} may be {size} of its size, above rtol = {rtol:.1e}. {cause}."
+        if solution.root.has_stalled:
+            text += "Newton's method has stalled. "
+        text += (
+            "The equation amplifies round-off: its Jacobian is nearly singular, or the result is "
+            "far smaller than the terms that produce it. Raise rtol."
         )
+        if alive(self._equation).engine.scheme is not None:
+            text += " It amplifies the error of a scheme too, so leave out any given parameters."
+        return text + (f" The options {method} may be the cause too." if method else "")
 
     def destroy(self) -> None:
         """Free the SNES. Collective; a second call does nothing."""

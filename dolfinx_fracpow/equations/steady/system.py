@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.norms import size_of
@@ -23,6 +24,8 @@ from .scaling import Components, relative
 # did not cancel. A component that is zero by symmetry is all round-off, and GMRES could not
 # converge in a norm that took that for its size.
 _LEAST_SCALE = 1e-2
+# The relative step of a second difference. A kink in F counts as a term of its slope over this.
+_DIFFERENCE_STEP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,8 @@ class System:
         self.components = Components(self.pencil, masks)
         self.alpha, self.weight = equation.alpha_and_weight()
         self._options = block_options(self.operator, prefix, options)
-        self._noise = self.pencil.random_vector() * np.sqrt(self.pencil.M_diagonal)
+        noise = np.random.default_rng(self.pencil.comm.rank).standard_normal(self.pencil.local_size)
+        self._noise = noise.astype(PETSc.ScalarType)
         self._linearisation: tuple[Matrix, BlockGaussSeidel] | None = None
         self._resources = ExitStack()
 
@@ -163,15 +167,34 @@ class System:
             absolute_product(self.C, point.x) + np.abs(source) + np.abs(point.fractional)
         )
 
-    def with_random_signs(self, load: Array) -> Array:
-        """Return a load times standard normal numbers, which are the same at every call."""
-        return np.asarray(self._noise * load)
+    def quadratic_terms(self, point: Point) -> Array:
+        """Return |F″(x)[x, x]|, by a second difference. This sets u.
+
+        At a fold both F and C are small, and only this shows the size of the terms that cancel.
+        """
+        difference = -2 * point.F
+        for factor in (1 + _DIFFERENCE_STEP, 1 - _DIFFERENCE_STEP):
+            self._equation.write(factor * point.x)
+            difference = difference + self._equation.residual.load()
+        # One of the two points may lie outside the domain of F.
+        return np.where(np.isfinite(difference), np.abs(difference) / _DIFFERENCE_STEP**2, 0)
+
+    def with_random_signs(self, x: Array) -> Array:
+        """Return a vector times standard normal numbers, which are the same at every call."""
+        return np.asarray(self._noise * x)
 
     def scales(self, point: Point) -> Array:
         """Return each component's norm, or more if it results from cancellation."""
-        uncancelled = self.precondition(self.with_random_signs(self.term_sizes(point)))
-        norms = self.components.norms
-        return np.asarray(np.maximum(norms(point.x), _LEAST_SCALE * norms(uncancelled)))
+        pencil, norms, x = self.pencil, self.components.norms, self.with_random_signs(point.x)
+        uncancelled = [
+            self.precondition(self.with_random_signs(self.term_sizes(point))),
+            # What K and M carry over from other components.
+            pencil.K @ x / pencil.K_row_sums,
+            pencil.M @ x / pencil.M_row_sums,
+        ]
+        return np.asarray(
+            np.max([norms(point.x), *(_LEAST_SCALE * norms(y) for y in uncancelled)], axis=0)
+        )
 
     def vanishing(self, point: Point) -> Array:
         """Return, for each component, whether it is zero and so is its part of G(x)."""
