@@ -291,7 +291,7 @@ def test_a_slice_of_the_campaign():
 def test_a_tiny_length_absorbs_the_field_as_the_manual_says():
     V = square_space(24)
     length = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
-    length.interpolate(lambda x: np.where(abs(x[0] - 0.75) < 0.084, 1e-3, 0.15))
+    length.interpolate(lambda x: np.where(abs(x[0] - 0.75) < 0.084, 1e-4, 0.15))
     with MaternField(V, 1.0, length) as field:
         far, beside = field.variance([(1 / 3, 0.5), (2 / 3, 0.5)])
     assert far == pytest.approx(1, abs=0.1)
