@@ -1,5 +1,6 @@
 """The manual's programs run, its commands parse, and its links and names lead somewhere."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -179,3 +180,19 @@ def test_every_page_and_example_is_listed():
     assert set(re.findall(r"^\w+$", contents, re.M)) == pages
     listed = re.findall(r"/examples/(\w+)\.py", prose(ROOT / "docs" / "demos.md"))
     assert set(listed) == {path.stem for path in (ROOT / "demos" / "examples").glob("*.py")}
+
+
+@pytest.mark.serial
+def test_the_table_of_errors_quotes_real_messages():
+    sources = [ast.parse(path.read_text()) for path in (ROOT / "dolfinx_fracpow").rglob("*.py")]
+    nodes = [node for source in sources for node in ast.walk(source)]
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = [
+        node for node in nodes if isinstance(node, ast.Constant) and node not in docstrings
+    ]
+    messages = "\n".join(str(node.value) for node in constants).lower()
+    table = prose(ROOT / "docs" / "limits.md").split("| The message says")[1].split("\n\n")[0]
+    cells = re.findall(r"^\| (.*?) \|", table.lower(), re.M)
+    quotes = [quote.strip() for cell in cells for quote in cell.split("…")]
+    assert len(quotes) > 10
+    assert [quote for quote in quotes if quote not in messages] == []
