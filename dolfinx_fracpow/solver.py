@@ -349,6 +349,7 @@ class FractionalSolver(OperatorHolder):
         Example:
             >>> dJ_dc, dJ_dalpha = solver.gradient(f, ufl.derivative(J, u), [c, "alpha"])
         """
+        self._engine.undo_replay()
         return self._derivatives.gradient(self.alpha, f, dJ, wrt)
 
     def matrix(self, *, weight: float = 1.0, plus: PETSc.Mat | None = None) -> PETSc.Mat:

@@ -40,8 +40,6 @@ class AssembledProblem:
         self._analyses = Analyses()
         self.guard = Guard()
         self._unreported_seconds = 0.0
-        # Set when the matrices hold values that are not the user's, as after the replay of a tape.
-        self.is_outdated = False
 
     def require_alive(self) -> None:
         """Raise after ``destroy``."""
@@ -65,10 +63,8 @@ class AssembledProblem:
 
     @property
     def operator(self) -> Operator:
-        """The operator, built again if it is outdated. Raises if there is none."""
+        """The operator. Raises after a failed ``build``, and after ``destroy``."""
         self.require_alive()
-        if self.is_outdated:
-            self.build()
         if self._operator is None:
             raise FracpowError(FAILED_UPDATE)
         return self._operator
@@ -77,7 +73,6 @@ class AssembledProblem:
         """Assemble and bound the spectrum afresh. A failure leaves no PETSc object behind."""
         self.require_alive()
         self.guard.require_free("update()")
-        self.is_outdated = False
         start = time.perf_counter()
         if self._operator is not None and self.settings.symmetric:
             self._operator.systems.hand_on()

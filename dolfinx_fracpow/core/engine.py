@@ -33,25 +33,30 @@ class Engine:
 
     def __init__(self, assembled: AssembledProblem, alpha: float, scheme: Scheme | None) -> None:
         self.assembled, self.alpha, self.scheme = assembled, alpha, scheme
+        # Whether the matrices hold the values of a tape's replay, in place of the user's.
+        self._holds_replay = False
 
     def update(self, alpha: float | None = None) -> None:
         """Reassemble from the present coefficients, and take a new exponent if one is given."""
         comm = self.assembled.discretisation.comm
         self.assembled.guard.require_free("update()")
         self.alpha = checked_alpha(comm, self.alpha if alpha is None else alpha)
-        self.assembled.build()
+        self._rebuild()
         # An impossible scheme is better refused now than at the first solve.
         self.power(self.alpha)
 
+    def _rebuild(self) -> None:
+        self.assembled.build()
+        self._holds_replay = False
+
     def check_coefficients(self) -> None:
         """Warn if a coefficient differs from that assembled. Every public call starts with this."""
-        if self.assembled.is_outdated:
-            self.assembled.build()
+        self.undo_replay()
         warn_of_changes(self.assembled.discretisation.changed_coefficients(), "FractionalSolver")
 
     def follow_coefficients(self) -> bool:
         """Reassemble if a coefficient differs from that assembled, and return whether one did."""
-        self.assembled.is_outdated = False
+        self._holds_replay = False
         if changed := bool(self.assembled.discretisation.changed_coefficients()):
             self.assembled.build()
         return changed
@@ -61,7 +66,12 @@ class Engine:
 
         The tape's adjoint will want those matrices next, so they stay until then.
         """
-        self.assembled.is_outdated = bool(self.assembled.discretisation.changed_coefficients())
+        self._holds_replay = bool(self.assembled.discretisation.changed_coefficients())
+
+    def undo_replay(self) -> None:
+        """Reassemble from the user's values, if a tape has left its own in the matrices."""
+        if self._holds_replay:
+            self._rebuild()
 
     def power(self, alpha: float) -> Power:
         """Return A^-α, by the user's scheme and strategy."""

@@ -47,7 +47,7 @@ class Equation:
         self.discretisation, self.comm = discretisation, discretisation.comm
         self._name, self._weight, self._highest_alpha = name, weight, highest_alpha
         self.alpha_and_weight()
-        self.residual, self.u = Residual(discretisation, F, u), u
+        self.residual, self.F, self.u = Residual(discretisation, F, u), F, u
 
     def alpha_and_weight(self) -> tuple[float, float]:
         """Return their present values, checked."""

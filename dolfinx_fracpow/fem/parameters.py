@@ -66,17 +66,20 @@ class Snapshot:
     Args:
         domain: The mesh.
         sources: Forms, expressions or numbers, each under the name of the argument that gave it.
+
+    Attributes:
+        parameters: The functions and constants.
     """
 
     def __init__(self, domain: mesh.Mesh, sources: dict[str, Any]) -> None:
         self._domain = domain
-        self._parameters = parameters_of(*sources.values())
-        self._names = [_description(parameter, sources) for parameter in self._parameters]
+        self.parameters = parameters_of(*sources.values())
+        self._names = [_description(parameter, sources) for parameter in self.parameters]
         self._names.append("the mesh's geometry")
         self._checksums = self._present_checksums()
 
     def _present_checksums(self) -> list[int]:
-        arrays = [*map(values_of, self._parameters), self._domain.geometry.x]
+        arrays = [*map(values_of, self.parameters), self._domain.geometry.x]
         return [checksum(array) for array in arrays]
 
     def changed(self) -> list[str]:

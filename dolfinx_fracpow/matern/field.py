@@ -222,7 +222,8 @@ class MaternField(OperatorHolder):
         start = prior.begin(u)
         outcome = prior.scaled(prior.draw(self._next_key())).plus(prior.mean())
         self._assembled.conclude(outcome, prior.power(1), start)
-        return prior.discretisation.output(outcome.vectors[0], u, True)
+        result = prior.discretisation.output(outcome.vectors[0], u, True)
+        return prior.untaped("MaternField.sample()", [], u, result)
 
     def _next_key(self) -> int:
         return int(self._keys.integers(2**63))
@@ -234,7 +235,8 @@ class MaternField(OperatorHolder):
             u: The ``Function`` to write into; by default a new one.
         """
         self._prior.begin(u)
-        return self._prior.discretisation.output(self._prior.mean().vectors[0], u, True)
+        result = self._prior.discretisation.output(self._prior.mean().vectors[0], u, True)
+        return self._prior.untaped("MaternField.mean()", [], u, result)
 
     def variance(self, points: ArrayLike) -> Array:
         """Return the variance of the samples at some points. Each point costs one power of A.
@@ -296,6 +298,7 @@ class MaternField(OperatorHolder):
         self._assembled.conclude(outcome, prior.power(2), start)
         pairs = zip(outcome.vectors, targets, strict=True)
         results = [prior.discretisation.output(x, target, False) for x, target in pairs]
+        results = prior.untaped("MaternField.covariance()", f if is_list else [f], u, results)
         return results if is_list else results[0]
 
     def precision(self, u: Function, f: Function | None = None) -> Function:
@@ -316,7 +319,8 @@ class MaternField(OperatorHolder):
         outcome = power.apply(M @ (discretisation.coefficients(u) / prior.scale)[None])
         vectors = self._in_l2().operator.mass.solve((M @ outcome.vectors) / prior.scale)
         self._assembled.conclude(replace(outcome, vectors=vectors), power, start)
-        return discretisation.output(vectors[0], f, False)
+        result = discretisation.output(vectors[0], f, False)
+        return prior.untaped("MaternField.precision()", [u], f, result)
 
     def _load(self, f: RightHandSide) -> Array:
         """Return ∫ f φ_i on the free unknowns."""

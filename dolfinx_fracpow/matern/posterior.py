@@ -91,7 +91,8 @@ class MaternPosterior:
             u: The ``Function`` to write into; by default a new one.
         """
         self._prior.begin(u)
-        return self._output(self._solution.vectors[0], u)
+        result = self._output(self._solution.vectors[0], u)
+        return self._prior.untaped("MaternPosterior.mean()", [], u, result)
 
     def sample(self, u: Function | None = None) -> Function:
         """Return x + CHᵀS⁻¹(y − Hx − e), for the field's next sample x and a draw e of the noise.
@@ -107,7 +108,8 @@ class MaternPosterior:
         outcome = self._kriged(data, drawn.vectors.real)[1]
         outcome = outcome.plus(replace(drawn, other_error=sum(drawn.largest_error())))
         prior.assembled.conclude(outcome, prior.power(2), start)
-        return self._output(outcome.vectors[0], u)
+        result = self._output(outcome.vectors[0], u)
+        return self._prior.untaped("MaternPosterior.sample()", [], u, result)
 
     def variance(self, points: ArrayLike) -> Array:
         """Return the posterior variance of the field, without the noise, at some points.

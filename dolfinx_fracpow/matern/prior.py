@@ -1,7 +1,9 @@
 """The Gaussian distribution of a field, from one ``update()`` to the next."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +18,7 @@ from dolfinx_fracpow.errors import FracpowError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 from dolfinx_fracpow.fem.parameters import Snapshot
 from dolfinx_fracpow.fem.types import Function
+from dolfinx_fracpow.fem.untaped.marking import Results, mark_untaped
 
 from .forms import MaternForms
 from .white_noise import WhiteNoise
@@ -58,6 +61,15 @@ class Prior:
     def scale(self) -> Array:
         """The diagonal of D."""
         return np.asarray(self.forms.amplitude * self.sigma[self.discretisation.free])
+
+    def untaped(
+        self, method: str, inputs: Sequence[Any], outputs: Any, results: Results
+    ) -> Results:
+        """Return the results of a public method, after telling pyadjoint's tape of the call."""
+        sources = [*self.snapshot.parameters, *inputs]
+        return mark_untaped(
+            method, [self.discretisation], sources, results, are_new=outputs is None
+        )
 
     def power(self, multiple: int) -> Power:
         """Return A^-s for the multiple 1, and A^-2s for 2."""

@@ -119,6 +119,15 @@ def test_a_replay_does_not_show_in_the_next_solve(p):
     np.testing.assert_allclose(values(p.solver.solve(p.f)), values(u), rtol=1e-9)
 
 
+def test_a_replay_does_not_show_in_the_next_gradient(p):
+    reduced = pyadjoint.ReducedFunctional(
+        square(adjoint.solve(p.solver, p.f)), pyadjoint.Control(p.m)
+    )
+    before = p.solver.gradient(p.f, Load(p.f), ["alpha"])
+    reduced(direction(p.V))
+    assert p.solver.gradient(p.f, Load(p.f), ["alpha"]) == pytest.approx(before, rel=1e-8)
+
+
 def test_refusals(p):
     reduced = pyadjoint.ReducedFunctional(
         square(adjoint.solve(p.solver, p.f)), pyadjoint.Control(p.m)

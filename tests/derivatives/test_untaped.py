@@ -15,8 +15,10 @@ from taped import adjoint, dxa, pyadjoint, square, tape, uniform  # noqa: F401
 from dolfinx_fracpow import (
     ArgumentError,
     FracpowError,
+    FractionalEvolution,
     FractionalProblem,
     FractionalSolver,
+    MaternField,
 )
 from helpers import form, square_space
 from reference import values
@@ -41,6 +43,17 @@ def steady(s):
         return problem.solve()
 
 
+def evolved(s):
+    with FractionalEvolution(s.solver, None, adjoint.solve(s.solver, s.c)) as evolution:
+        evolution.advance(0.5)
+        return evolution.advance(1)
+
+
+def covariance(s):
+    with MaternField(s.V, 1.0, 0.3) as field:
+        return field.covariance(s.c)
+
+
 CALLS = {
     "solve": lambda s: s.solver.solve(s.c),
     "solve of a list": lambda s: s.solver.solve([1.0, s.c])[1],
@@ -49,6 +62,8 @@ CALLS = {
     "apply after another call": lambda s: s.solver.apply(s.solver.solve(s.c)),
     "evaluate": lambda s: s.solver.evaluate(np.sqrt, adjoint.solve(s.solver, s.c)),
     "FractionalProblem.solve": steady,
+    "advance": evolved,
+    "covariance": covariance,
 }
 
 

@@ -80,7 +80,6 @@ class FractionalProblem(Destroyable):
         self._prefix = petsc_options_prefix
         require_same(equation.comm, petsc_options=self._options, petsc_options_prefix=self._prefix)
         discretisation = equation.discretisation
-        self._F = F
         self._jacobian = Jacobian(discretisation, F, u, J)
         self._masks = component_masks(discretisation.V, discretisation.free)
         is_linear = self._jacobian.is_constant
@@ -156,7 +155,7 @@ class FractionalProblem(Destroyable):
         if error > assembled.settings.rtol and not solution.is_intended:
             message = self._shortfall(solution, assembled.settings.rtol)
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return mark_untaped(_SOLVE, [equation.discretisation], [self._F], u, are_new=False)
+        return mark_untaped(_SOLVE, [equation.discretisation], [equation.F], u, are_new=False)
 
     def _solution(self, equation: Equation) -> Solution:
         guess, scheme = equation.coefficients(), equation.engine.scheme or Minimax()

@@ -17,6 +17,7 @@ from dolfinx_fracpow.core.progress import progress_bar
 from dolfinx_fracpow.equations.equation import Equation, alive, checked_weight
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.types import Constant, Form, Function
+from dolfinx_fracpow.fem.untaped.marking import mark_untaped
 from dolfinx_fracpow.solver import FractionalSolver
 
 from .arguments import checked_hooks, checked_species, communicator, for_each_species, is_list
@@ -216,6 +217,10 @@ class FractionalEvolution(Destroyable):
                 stacklevel=2,
             )
         functions = [equation.u for equation in equations]
+        discretisations = [equation.discretisation for equation in equations]
+        inputs = [*functions, *(equation.F for equation in equations)]
+        call = "FractionalEvolution.advance()"
+        mark_untaped(call, discretisations, inputs, functions, are_new=False)
         return functions if self._is_system else functions[0]
 
     def _checked_span(self, t_end: float, dt: float | None) -> tuple[float, float | None]:
