@@ -26,11 +26,15 @@ def test_gradients():
 
 @pytest.mark.slow
 @pytest.mark.serial
-def test_a_derivative_that_amplifies_the_error_of_a_krylov_space():
-    """f is the highest mode of a graded mesh with a high contrast."""
-    (case,) = verdicts.cases([115], COMM, [GradientProblem])
-    assert "contrast 1e+04" in case.trial.description
-    assert case.verdict == verdicts.MET, case
+@pytest.mark.parametrize(
+    ("seed", "mark", "verdict"),
+    [(115, "contrast 1e+04", verdicts.MET), (455, "reaction 2e-04", verdicts.WARNED)],
+    ids=["the error of a Krylov space", "round-off"],
+)
+def test_a_derivative_that_amplifies(seed, mark, verdict):
+    (case,) = verdicts.cases([seed], COMM, [GradientProblem])
+    assert mark in case.trial.description
+    assert case.verdict == verdict, case
 
 
 @pytest.mark.slow

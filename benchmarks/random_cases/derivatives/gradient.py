@@ -96,7 +96,7 @@ class GradientProblem:
                 wrt: list[Any] = [objects[name] for name in names]
                 results = solver.gradient(source, Load(filled(self._c, c)), wrt)
             assert solver.info is not None
-            entries = [[result] if np.isscalar(result) else gathered(result) for result in results]
+            entries = [np.array([r]) if isinstance(r, float) else gathered(r) for r in results]
             return np.concatenate(entries), solver.info.error_estimate
 
         def error(entries: Array, second: bool) -> float:

@@ -72,8 +72,9 @@ class Model:
         Function: Callable[[fem.FunctionSpace], Any] = fem.Function,
         is_mild: bool = False,
     ) -> None:
-        cell, self._kind, degree = element or pick(rng, *ELEMENTS)
-        kind, dimension, self.comm = self._kind, DIMENSIONS[cell], comm
+        cell, kind, degree = element or pick(rng, *ELEMENTS)
+        self._kind: str = kind
+        dimension, self.comm = DIMENSIONS[cell], comm
         nodes = rng.integers(6, 16 if is_mild else 60) / {"scalar": 1, "vector": 2, "DG": 4}[kind]
         n = max(round((nodes ** (1 / dimension) - 1) / degree), 2 if dimension > 1 else 4)
         domain = unit_mesh(comm, cell, n)

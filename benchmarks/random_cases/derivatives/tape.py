@@ -87,7 +87,7 @@ class TapeProblem:
         loop = Loop(
             steps=int(rng.integers(2, 6)),
             alpha=float(pick(rng, *rng.uniform(0, 1, 2), rng.uniform(-0.5, 1.5))),
-            schedule=pick(rng, *SCHEDULES),
+            schedule=pick(rng, "none", *SCHEDULES),
             snapshots=int(rng.integers(1, 4)),
             writing=writing,
             summing=pick(rng, *SUMS[: 3 if writing == "in place" else 4]),
@@ -97,7 +97,7 @@ class TapeProblem:
         return self.trial_of(loop, rng)
 
     def trial_of(self, loop: Loop, rng: np.random.Generator) -> Trial:
-        """Draw the data of a loop. The result holds J and its two derivatives."""
+        """Draw the data of a loop. The result holds J, a tangent and two derivatives."""
         model, lam = self._model, self._model.reference.lam
         # Each step multiplies u by about this, so the other data grow alike.
         growth = float(max(lam[0] ** -loop.alpha, lam[-1] ** -loop.alpha))
@@ -124,7 +124,7 @@ class TapeProblem:
             return self._dense(loop, sizes, starts[-1], values[-1], 0.3 * float(lam[0]) * second)
 
         def error(entries: Array, second: bool) -> float:
-            results = np.split(entries, [1, 1 + len(self._a)])
+            results = np.split(entries, [1, 2, 2 + len(self._a)])
             pairs = zip(results, exact(second), strict=True)
             return float(np.max([norm(result - right) / norm(right) for result, right in pairs]))
 
@@ -149,12 +149,18 @@ class TapeProblem:
         controls = [pyadjoint.Control(model.a), pyadjoint.Control(u)]
         J = self._record(tape, solver, loop, sizes, u)
         reduced, value = pyadjoint.ReducedFunctional(J, controls), float(J)
-        derivatives = None if loop.replays else reduced.derivative()
+        derivatives = [] if loop.replays else reduced.derivative()
         for a, start in zip(values[1:], starts[1:], strict=True):
             other_a = filled(dolfinx_adjoint.Function(model.a.function_space), a)
             value = reduced([other_a, filled(dolfinx_adjoint.Function(model.V), start)])
             derivatives = reduced.derivative()
-        return np.concatenate([[value], *map(gathered, derivatives)])
+        in_a, in_start = map(gathered, derivatives)
+        slope = norm(in_a)
+        if schedule is None:
+            # Along the gradient for a, the tangent is that gradient's norm.
+            steepest = filled(dolfinx_adjoint.Function(model.a.function_space), in_a / slope)
+            slope = reduced.tlm([steepest, dolfinx_adjoint.Function(model.V)])
+        return np.concatenate([[value], [slope], in_a, in_start])
 
     def _record(
         self, tape: pyadjoint.Tape, solver: FractionalSolver, loop: Loop, sizes: Array, u: Any
@@ -186,7 +192,7 @@ class TapeProblem:
         return J
 
     def _dense(self, loop: Loop, sizes: Array, start: Array, a: Array, stir: float) -> list[Array]:
-        """Return J, ∂J/∂a and ∂J/∂u_0, from the loop and its adjoint."""
+        """Return J, ‖∂J/∂a‖, ∂J/∂a and ∂J/∂u_0, from the loop and its adjoint."""
         model, states, loads = self._model, [start.astype(LONG)], []
         reference = model.new_reference(model.stiffness(a), stir=stir)
         for step in range(loop.steps):
@@ -197,7 +203,12 @@ class TapeProblem:
         units = np.eye(loop.steps + 1)
         scaled = units / sizes
         increments = np.diff(units, axis=0) / np.maximum(sizes[1:], sizes[:-1])[:, None]
-        chosen = {"last": [], "after": scaled[1:-1], "before": scaled[:-1], "increment": increments}
+        chosen: dict[str, Any] = {
+            "last": [],
+            "after": scaled[1:-1],
+            "before": scaled[:-1],
+            "increment": increments,
+        }
         rows = np.array([*chosen[loop.summing], scaled[-1]], LONG)
         terms = rows @ np.array(states)
         sources = 2 * rows.T @ terms @ model.L2
@@ -206,4 +217,4 @@ class TapeProblem:
             weights = reference.weights(loop.alpha, loads[step], c)
             in_a += model.by_cell("a", weights.stiffness + sizes[step + 1] * weights.lifting)
             c = sources[step] + model.M @ weights.load
-        return [np.array([np.sum(terms * (terms @ model.L2))]), in_a, c]
+        return [np.array([np.sum(terms * (terms @ model.L2))]), np.array([norm(in_a)]), in_a, c]

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_fracpow.core.accuracy.retry import tighten_and_retry
+from dolfinx_fracpow.core.accuracy.rounding import against_exact
 from dolfinx_fracpow.core.linalg.norms import TINY, size
 from dolfinx_fracpow.core.linalg.parallel import Array
 
@@ -63,7 +64,7 @@ class ErrorSum:
     def close(self, error: Error, bound: float = 0.0) -> None:
         """End an expansion that has a relative error, and perhaps a known bound of its gain."""
         self._truncation += max(self._gain, bound) * error.truncation
-        self._round_off += self._largest_here * error.round_off
+        self._round_off += self._gain * error.round_off
         self._largest = max(self._largest, self._largest_here, bound)
         self._gain = self._largest_here = 0.0
 
@@ -77,7 +78,7 @@ class ErrorSum:
         if not self._largest:
             return 0.0
         norm = max(self._norm(self.value), _VANISHING * self._largest)
-        return (self._truncation + self._round_off) / norm
+        return float(against_exact(np.array([(self._truncation + self._round_off) / norm]))[0])
 
 
 def accurate_sums(

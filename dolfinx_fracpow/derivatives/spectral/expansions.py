@@ -178,6 +178,10 @@ class LowRank:
         """Return the terms that reach the tolerance, and a probe."""
         return self._terms(tolerance)[0]
 
+    def probe(self, term: Term) -> Array:
+        """Return a vector that is shaped like the error in a term's x, and is as large as x."""
+        return self._right.probe(term.in_right, self._weight())
+
     def pairs(self, tolerance: float) -> Iterator[Pair]:
         """Yield the terms one by one, so that few vectors are held, and probes among them.
 
@@ -189,10 +193,9 @@ class LowRank:
             in_left = term.function(left.values) * left.amplitudes * left.norm
             y, x = left.vector(in_left), right.vector(term.in_right)
             yield Pair(y, x, term.relative_size, term.is_probe)
-            if k == 0 and not left.space.is_invariant:
+            if k == 0:
                 yield Pair(left.probe(in_left, weight), x, term.relative_size, is_probe=True)
-            if k == 0 and not right.space.is_invariant:
-                yield Pair(y, right.probe(term.in_right, weight), term.relative_size, is_probe=True)
+                yield Pair(y, self.probe(term), term.relative_size, is_probe=True)
 
     def error(self, tolerance: float) -> Error:
         """Return the relative error of the sum that is cut short at a tolerance."""

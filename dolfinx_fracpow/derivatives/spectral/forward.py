@@ -53,16 +53,18 @@ class _Terms:
         relative_size: float = 1.0,
         is_probe: bool = False,
     ) -> None:
-        """Add a term, to the tolerance divided by its relative size."""
+        """Add a term, to the tolerance divided by its relative size; a probe, loosely."""
         modes = Modes(self._operator, load)
         if modes.is_empty:
             return
         rtol = min(max(self._tolerance, _TIGHTEST) / relative_size, _LOOSEST)
+        rtol = _LOOSEST if is_probe else rtol
         start, scale = modes.start()
         (result,) = apply_krylov(self._operator, [function], start[None], rtol, poles=self._poles)
         self.add_vector(scale * result.vectors[0], relative_size, is_probe)
-        self._bounds.append(relative_size * result.bound[0])
-        self._round_off = max(self._round_off, relative_size * result.round_off[0])
+        if not is_probe:
+            self._bounds.append(relative_size * result.bound[0])
+            self._round_off = max(self._round_off, relative_size * result.round_off[0])
 
     def add_vector(self, vector: Array, relative_size: float = 1.0, is_probe: bool = False) -> None:
         """Add a term that needs no function of A."""
@@ -106,9 +108,12 @@ def push_forward(
         refine(operator, [modes], poles, tolerance)
         terms = _Terms(operator, poles, tolerance)
         for part, expansion in sums.items():
-            for term in expansion.terms(tolerance):
-                load = change(part, modes.vector(term.in_right))
-                terms.add(term.function, load, term.relative_size, term.is_probe)
+            for k, term in enumerate(expansion.terms(tolerance)):
+                x = modes.vector(term.in_right)
+                terms.add(term.function, change(part, x), term.relative_size, term.is_probe)
+                if k == 0:
+                    probe = change(part, expansion.probe(term))
+                    terms.add(term.function, probe, term.relative_size, is_probe=True)
             terms.close(expansion.error(tolerance))
         for part, result in towards_null_space.items():
             for x, is_probe in [(result.vector(), False), (result.probe(), True)]:
