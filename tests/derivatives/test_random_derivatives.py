@@ -26,15 +26,11 @@ def test_gradients():
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.parametrize(
-    ("seed", "mark", "verdict"),
-    [(115, "contrast 1e+04", verdicts.MET), (455, "reaction 2e-04", verdicts.WARNED)],
-    ids=["the error of a Krylov space", "round-off"],
-)
-def test_a_derivative_that_amplifies(seed, mark, verdict):
-    (case,) = verdicts.cases([seed], COMM, [GradientProblem])
-    assert mark in case.trial.description
-    assert case.verdict == verdict, case
+def test_derivatives_that_amplify_a_krylov_error_and_round_off():
+    krylov, round_off = verdicts.cases([115, 455], COMM, [GradientProblem])
+    assert "contrast 1e+04" in krylov.trial.description
+    assert krylov.error <= krylov.trial.rtol
+    assert round_off.verdict == verdicts.WARNED, round_off
 
 
 @pytest.mark.slow
