@@ -20,6 +20,9 @@ from .steady_spaces import SPACES, DenseSpace, Space
 from .trial import Trial, pick
 
 _REACTIONS = ("mild", "mild", "stiff", "patch", "tiny", "resonant", "resonant", "Robin")
+# On such small matrices, the overhead of MUMPS would take most of the campaign's time.
+_SERIAL_FACTORS = {"pc_factor_mat_solver_type": "petsc"}
+_REDUNDANT_FACTORS = {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "mumps"}
 
 
 def _scale(rng: np.random.Generator) -> float:
@@ -129,9 +132,8 @@ class SteadyProblem:
         start = far * sizes[S.labels.astype(int)] * (1 + np.sin(5 * S.points[:, 0]) / 2)
         keywords: dict[str, Any] = S.keywords | {"rtol": rtol}
         iterates = terms.startswith("mild") and rng.random() < 0.2
-        if rng.random() < 0.8 and S.comm.size == 1:
-            # On such small matrices MUMPS's overhead would take most of the campaign's time.
-            keywords["petsc_options"] = {"pc_factor_mat_solver_type": "petsc"}
+        if rng.random() < 0.8:
+            keywords["petsc_options"] = _SERIAL_FACTORS if S.comm.size == 1 else _REDUNDANT_FACTORS
         if iterates:
             keywords["petsc_options"] = {"ksp_type": "cg", "pc_type": "jacobi"}
         options = {"block_pc_type": "lu"} if iterates else {}

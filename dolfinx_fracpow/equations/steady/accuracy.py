@@ -65,9 +65,7 @@ class Solution:
     is_intended: bool
 
 
-def solve_to_rtol(
-    snes: Snes, system: System, scheme: Scheme, x: Array, is_linear: bool
-) -> Solution:
+def solve_to_rtol(snes: Snes, system: System, scheme: Scheme, x: Array) -> Solution:
     """Solve from x, tightening the tolerances until each component meets the solver's rtol."""
     rtol = system.operator.settings.rtol
     passes: list[Solution] = []
@@ -79,7 +77,7 @@ def solve_to_rtol(
         term = system.fractional_term(scheme, tolerance)
         newton = Newton(snes, system, term, _NEWTON_OVER_TERM * tolerance)
         start = passes[-1].root.point.x if passes else x
-        if is_linear and not passes and not snes.has_users_test:
+        if system.is_linear and not passes and not snes.has_users_test:
             start = newton.nearer_of_zero_and(start)
         try:
             root = newton.solve(start, continues=bool(passes))
@@ -92,7 +90,7 @@ def solve_to_rtol(
         errors = _estimate(system, term, root, tolerance, math.inf if is_intended else rtol)
         passes.append(Solution(root, term, errors, is_intended))
         # With 'ksponly', a further pass would be a Newton step that the user did not want.
-        may_go_on = not is_intended and (root.is_tested or is_linear)
+        may_go_on = not is_intended and (root.is_tested or system.is_linear)
         return passes[-1], errors.max() / rtol if may_go_on else 0.0
 
     first = _FIRST_TOLERANCE * rtol / math.sqrt(len(system.components))

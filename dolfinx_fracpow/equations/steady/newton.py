@@ -189,15 +189,20 @@ class Newton:
             return int(REASONS.CONVERGED_FNORM_RELATIVE)
         if rate < _NO_GAIN:
             self._rate = rate
-        elif np.all(distances <= _SMALL_STEP * scales):
-            if self._is_small(point.x - previous_x, scales):
-                return int(REASONS.CONVERGED_SNORM_RELATIVE)
+        elif self._is_round_off(point.x - previous_x, distances, scales):
+            return int(REASONS.CONVERGED_SNORM_RELATIVE)
         if steps > 0:
             self._restart = self._with_exact_zeros(point, relative_errors)
             drift = weights_for(np.maximum(scales, distances)) / self._weights
             if self._restart is None and drift.max() > _WEIGHT_DRIFT * drift.min():
                 self._restart = point.x
         return int(REASONS.ITERATING)
+
+    def _is_round_off(self, step: Array, distances: Array, scales: Array) -> bool:
+        """Return whether only round-off can explain that the last step gained nothing."""
+        if self._system.is_linear and not self._snes.method_options():
+            return True
+        return bool(np.all(distances <= _SMALL_STEP * scales)) and self._is_small(step, scales)
 
     def _with_exact_zeros(self, point: Point, relative_errors: Array) -> Array | None:
         """Return x with zeros for the components that tend to zero, if that solves their rows."""

@@ -165,7 +165,7 @@ class FractionalProblem(Destroyable):
         try:
             # A trial step may overflow, and is then shortened.
             with np.errstate(all="ignore"):
-                return solve_to_rtol(self._snes, system, scheme, guess, self._jacobian.is_constant)
+                return solve_to_rtol(self._snes, system, scheme, guess)
         except SolveError as error:
             raise SolveError(
                 f"Newton's method failed after {self._snes.petsc.getIterationNumber()} steps: "

@@ -69,6 +69,7 @@ class System:
         options: Mapping[str, object],
     ) -> None:
         self._equation, self._jacobian, self._prefix = equation, jacobian, prefix
+        self.is_linear = jacobian.is_constant
         self.operator = equation.assembled.operator
         self.pencil = self.operator.pencil
         self.components = Components(self.pencil, masks)
@@ -103,7 +104,7 @@ class System:
 
         The last C and its factors stay if no row of J changes by more than ``allowed_change``.
         """
-        if self._linearisation is not None and self._jacobian.is_constant:
+        if self._linearisation is not None and self.is_linear:
             return
         self._equation.write(x)
         mat = self._jacobian.matrix()
