@@ -163,4 +163,7 @@ def test_the_manual():
     names = {}
     page = (ROOT / "docs" / "gradients.md").read_text()
     exec("\n".join(re.findall(r"^```py\w*\n(.*?)^```", page, re.DOTALL | re.M)), names)
-    assert np.abs(values(names["best"])).max() > 0
+    a = ufl.exp(names["best"]) * ufl.inner(ufl.grad(names["w"]), ufl.grad(names["phi"])) * ufl.dx
+    with pyadjoint.stop_annotating(), FractionalSolver(a, 0.6, bcs=names["bcs"]) as solver:
+        misfit = fem.form((solver.solve(1.0) - 0.5) ** 2 * ufl.dx)
+    assert COMM.allreduce(fem.assemble_scalar(misfit)) < float(names["J"]) / 2

@@ -258,20 +258,20 @@ def test_options_set_after_construction_are_obeyed():
 
 
 @pytest.mark.parametrize(
-    ("alpha", "keywords"),
+    ("alpha", "keywords", "cause"),
     [
-        (1.5, {}),
-        ({}, {}),
-        ({0.5: 0}, {}),
-        ({0.5: -1, 0: 5}, {}),
-        ({0.5: np.nan}, {}),
-        ({0: 1, 0.5: 1}, {"scheme": GRM()}),
-        (0.5, {"scheme": GRM(), "petsc_options": CYCLE}),
+        (1.5, {}, "exponent"),
+        ({}, {}, "is zero"),
+        ({0.5: 0}, {}, "is zero"),
+        ({0.5: -1, 0: 5}, {}, "weight .* is -1"),
+        ({0.5: np.nan}, {}, "weight .* is nan"),
+        ({0: 1, 0.5: 1}, {"scheme": GRM()}, "single power"),
+        (0.5, {"scheme": GRM(), "petsc_options": CYCLE}, "direct inner solves"),
     ],
     ids=str,
 )
-def test_bad_arguments(alpha, keywords):
-    with pytest.raises(ArgumentError):
+def test_bad_arguments(alpha, keywords, cause):
+    with pytest.raises(ArgumentError, match=cause):
         FractionalPC(cases.robin()[0], alpha, **keywords)
 
 
