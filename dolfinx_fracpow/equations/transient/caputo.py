@@ -127,9 +127,9 @@ class Caputo:
         if not stages.is_converged:
             # An iteration that failed says nothing of its error, which must reject the step.
             errors = errors + stages.correction / (self._rtol * self.persistence(h, h / EPS))
-        is_stiff = stages.iterations > _MOST_ITERATIONS / 3
+        growth = _MOST_ITERATIONS / 2 / max(stages.iterations, 1)
         state = system.state(end, stages.z[2], data[3])
-        return Step(state, errors, stages.is_converged, is_stiff, (h, G, stages.N))
+        return Step(state, errors, stages.is_converged, growth < 1.5, growth, (h, G, stages.N))
 
     def _collocate(
         self, h: float, known: Array, times: list[float], data: list[Boundaries], accuracy: Accuracy

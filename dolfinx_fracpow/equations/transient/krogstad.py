@@ -110,7 +110,7 @@ class Krogstad:
         errors = np.max([errors, system.sizes(error), system.sizes(from_defect)], axis=0)
         sizes = np.array([system.sizes(x) for x in (N, slope, change, bend, defect)])
         carry = load, straight + bend + defect
-        return Step(state, errors, *_stability(sizes, start.sizes, scales), carry)
+        return Step(state, errors, *_stability(sizes, start.sizes, scales), carry=carry)
 
     def _frozen(
         self, z: Array, N: Array, data: list[Boundaries], h: float, allowed: Reals

@@ -1,5 +1,6 @@
 """What the stepping loop asks of a method for one kind of time derivative."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -22,6 +23,7 @@ class Step:
         errors: The estimated error of each part, in the mass norm.
         is_stable: Whether the step is short enough for the method's treatment of N.
         is_stiff: Whether it is near that limit.
+        most_growth: The most by which the next step may be longer, whatever the error is.
         carry: What the method needs in order to go on from the end.
     """
 
@@ -29,6 +31,7 @@ class Step:
     errors: Reals
     is_stable: bool = True
     is_stiff: bool = False
+    most_growth: float = math.inf
     carry: Any = None
 
 

@@ -81,10 +81,12 @@ class StepControl:
         self._covered_before, self._covered = self._covered, 0.0
         self._attempts = self._stiff = 0
 
-    def accepts(self, h: float, error_ratio: float, is_stiff: bool) -> bool:
+    def accepts(self, h: float, error_ratio: float, is_stiff: bool, most_growth: float) -> bool:
         """Judge a step by its error over the error allowed, and plan the next."""
         is_accepted = error_ratio <= 1
         ideal = h * _SAFETY * max(error_ratio, 1e-30) ** (-1 / 3)
+        if most_growth < _MOST_GROWTH:
+            ideal = min(ideal, most_growth * h)
         # A step that was cut short to meet t_end says nothing against the one proposed.
         longest = h if self._was_rejected else max(_MOST_GROWTH * h, self._h)
         self._h = min(max(ideal, _MOST_SHRINKAGE * h), longest)

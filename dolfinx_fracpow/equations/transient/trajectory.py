@@ -132,8 +132,9 @@ class Trajectory:
                 steps.begin(self._t_end - time)
                 continue
             trial = self._attempt(method, end, self._run.rtol)
-            is_stiff, part = trial.step is None or trial.step.is_stiff, trial.part
-            if steps.accepts(end - time, trial.error / self._run.rtol, is_stiff):
+            step, part = trial.step, trial.part
+            limits = (step.is_stiff, step.most_growth) if step else (True, math.inf)
+            if steps.accepts(end - time, trial.error / self._run.rtol, *limits):
                 yield trial
             else:
                 self.rejected += 1
