@@ -1,15 +1,10 @@
 """FractionalEvolution against SciPy's solve_ivp on a dense eigendecomposition, and closed forms."""
 
-from functools import cache
-from types import SimpleNamespace
-
-from support.meshes import boundary_facets, zero_on_boundary
-
 import numpy as np
 import pytest
 import ufl
 from constrained import Constrained, periodic_rows
-from dolfinx import fem
+from evolutions import dirichlet, equation, moving_data, neumann, square
 from scipy.special import factorial, hyp1f1
 from semidiscrete import Semidiscrete
 
@@ -25,48 +20,6 @@ from dolfinx_fracpow.equations.transient import step_control
 from dolfinx_fracpow.equations.transient.phi import phi_functions
 from helpers import COMM, constant, form, rough, square_space
 from reference import Dense, values
-
-
-@cache
-def square():
-    V = square_space(5)
-    a, bcs = form(V), [zero_on_boundary(V)]
-    return SimpleNamespace(V=V, a=a, bcs=bcs, dense=Dense(a, bcs), free=Dense(a))
-
-
-def equation(start=None, **numbers):
-    """A polynomial reaction and two sources, switched on by numbers; by default u is rough."""
-    V = square().V
-    u, t, x = rough(V), constant(V.mesh, 0), ufl.SpatialCoordinate(V.mesh)
-    if start is not None:
-        u.x.array[:] = start
-    numbers = {"rate": 0, "square": 0, "cube": 0, "wave": 0, "source": 0} | numbers
-    rate, second, cube, wave, source = (constant(V.mesh, n) for n in numbers.values())
-    growth = rate * u + second * u**2 - cube * u**3 + (wave * ufl.cos(5 * t) + source) * (1 + x[0])
-    F = -ufl.inner(growth, ufl.TestFunction(V)) * ufl.dx
-    return SimpleNamespace(u=u, t=t, source=source, F=F)
-
-
-def dirichlet(alpha=0.5, **keywords):
-    return FractionalSolver(square().a, alpha, bcs=square().bcs, **keywords)
-
-
-def neumann(alpha=0.5, **keywords):
-    return FractionalSolver(square().a, alpha, nullspace="constant", **keywords)
-
-
-def moving_data(level):
-    """Conditions, their dense reference at the level 1, and the function that moves them."""
-    p = square()
-    data = fem.Function(p.V)
-    data.interpolate(lambda x: 1 + x[0] * x[1] ** 2)
-    shape = data.x.array.copy()
-    bcs = [fem.dirichletbc(data, fem.locate_dofs_topological(p.V, 1, boundary_facets(p.V.mesh)))]
-
-    def at_time(time):
-        data.x.array[:] = level(time) * shape
-
-    return bcs, Dense(p.a, bcs), at_time
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
@@ -261,7 +214,7 @@ def test_a_failure_on_one_rank_reaches_all_and_turns_the_time_back():
 
     with dirichlet() as solver:
         evolution = FractionalEvolution(solver, e.F, e.u, t=e.t, at_time=at_time)
-        with pytest.raises(FracpowError, match="no data"):
+        with pytest.raises(FracpowError, match="at_time raised KeyError: 'no data'"):
             evolution.advance(1, dt=0.1)
     assert (evolution.time, evolution.info.steps) == (0.1, 1)
     assert p.dense.error(e.u, exact) < 1e-4
@@ -300,3 +253,122 @@ def test_refusals():
     for solver, cause in [(dirichlet(-0.5), "alpha"), (dirichlet(symmetric=False), "symmetric")]:
         with solver, pytest.raises(ArgumentError, match=cause):
             FractionalEvolution(solver, None, e.u)
+
+
+@pytest.mark.parametrize(
+    ("rtol", "rate"), [(1e-2, -2), pytest.param(1e-2, 1.5, marks=pytest.mark.slow)]
+)
+def test_steps_far_longer_than_the_decay_are_held_to_rtol(rtol, rate):
+    """The source is 1e5 times slower than the decay, so that each stage is an iteration."""
+    p, e = square(), equation(start=0, rate=rate)
+
+    def exact(time):
+        response = p.dense.function(
+            lambda lam: np.exp(1e-5j * time) / (lam**0.5 - rate + 1e-5j), 1 + x[0]
+        )
+        return response.real
+
+    def at_time(time):
+        e.source.value = np.cos(1e-5 * time)
+
+    x = ufl.SpatialCoordinate(p.V.mesh)
+    e.u.x.array[:] = p.dense.as_function(exact(0)).x.array
+    with dirichlet() as solver:
+        FractionalEvolution(solver, e.F, e.u, rtol=rtol, at_time=at_time).advance(1e5)
+    assert p.dense.error(e.u, exact(1e5)) < rtol
+
+
+@pytest.mark.slow
+def test_a_mode_that_f_nearly_stops_from_decaying():
+    """Each long step changes u by less than rtol, but the mode decays by e over the span."""
+    p, slowest = square(), 150 * square().dense.eigenvalues[0] ** 0.5
+    e = equation(rate=slowest - 1)
+    e.u.x.array[:] = p.dense.as_function(p.dense.modes[:, 0]).x.array
+    with dirichlet() as solver:
+        FractionalEvolution(solver, e.F, e.u, weight=150, rtol=1e-2).advance(1)
+    assert p.dense.error(e.u, np.exp(-1) * p.dense.modes[:, 0]) < 0.1
+
+
+def test_max_dt_finds_a_short_pulse():
+    e = equation(start=1)
+    before = (square().free.M @ values(e.u)).sum()
+
+    def at_time(time):
+        e.source.value = 20.0 * (1 < time < 1.05)
+
+    with neumann() as solver:
+        FractionalEvolution(solver, e.F, e.u, rtol=1e-3, at_time=at_time, max_dt=0.08).advance(2)
+    assert (square().free.M @ values(e.u)).sum() == pytest.approx(before + 1.5, rel=3e-3)
+
+
+def test_a_new_weight_takes_effect():
+    p, u = square(), rough(square().V)
+    exact = p.dense.function(lambda lam: np.exp(-0.3 * lam**0.5), u)
+    with dirichlet() as solver, FractionalEvolution(solver, None, u) as evolution:
+        evolution.advance(0.1)
+        evolution.weight = 2.0
+        with pytest.raises(ArgumentError, match="weight is -1"):
+            evolution.weight = -1
+        assert evolution.weight == 2
+        evolution.advance(0.2)
+        assert "t = 0.2" in repr(evolution)
+    assert p.dense.error(u, exact) < 1e-4
+
+
+def test_a_coefficient_that_changes_with_time_is_refused_and_the_remedy_works():
+    p, u = square(), rough(square().V)
+    t, D = constant(p.V.mesh, 1), constant(p.V.mesh, 1)
+    start = values(u)
+    exact = p.dense.function(lambda lam: np.exp(-2 / 27 * (1.9**1.5 - 1) * lam**0.5), u)
+    with FractionalSolver(form(p.V, t), 0.5, bcs=p.bcs) as solver:
+        with pytest.raises(ArgumentError, match=r"t changed the Constant.*update\(\)"):
+            FractionalEvolution(solver, None, u, t=t).advance(2)
+        assert t.value == 1
+    with FractionalSolver(form(p.V, D), 0.5, bcs=p.bcs) as solver:
+
+        def set_diffusivity(time):
+            D.value = 1 + 9 * time
+
+        with pytest.raises(ArgumentError, match="at_time changed the Constant"):
+            FractionalEvolution(solver, None, u, at_time=set_diffusivity).advance(0.1)
+        np.testing.assert_array_equal(values(u), start)
+        evolution = FractionalEvolution(solver, None, u)
+        for time in np.linspace(0.01, 0.1, 10):
+            set_diffusivity(time - 0.005)
+            solver.update()
+            evolution.advance(time)
+    assert p.dense.error(u, exact) < 2e-4
+
+
+@pytest.mark.parametrize("callback", ["at_time", "at_stage"])
+def test_no_callback_can_free_or_change_what_a_step_uses(callback):
+    e = equation(source=1)
+    calls = [
+        lambda: solver.update(),
+        lambda: solver.destroy(),
+        lambda: evolution.destroy(),
+        lambda: evolution.advance(1),
+        lambda: setattr(evolution, "weight", 2),
+    ]
+    exact = Semidiscrete(square().dense, 0.5, e.F, e.u).at(0.1)
+    with dirichlet() as solver:
+        evolution = FractionalEvolution(
+            solver, e.F, e.u, **{callback: lambda time: time > 0 and calls and calls[-1]()}
+        )
+        while calls:
+            with pytest.raises(FracpowError, match=r"called from a callback of advance\(\)"):
+                evolution.advance(0.1)
+            calls.pop()
+        evolution.advance(0.1)
+    assert square().dense.error(e.u, exact) < 1e-4
+
+
+def test_later_steps_reuse_the_krylov_spaces_of_earlier_ones():
+    V = square_space(16)
+    u = rough(V)
+    with FractionalSolver(form(V), 0.7, nullspace="constant") as solver:
+        evolution = FractionalEvolution(solver, None, u, weight=0.01)
+        evolution.advance(0.1)
+        first = evolution.info.solves
+        evolution.advance(1, dt=0.1)
+    assert evolution.info.solves < first

@@ -43,7 +43,7 @@ _LARGEST_ERROR, _INSTANT = 0.03, 1e-9
 
 @dataclass(frozen=True)
 class _Stages:
-    """z and N at the nodes, the last correction's size, and ‖∂N/∂z‖ along the first."""
+    """z and N at the nodes, the last correction's size, and N's slope along the first."""
 
     z: Array
     N: Array

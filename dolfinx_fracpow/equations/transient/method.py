@@ -78,7 +78,7 @@ def undamped(damping: Reals, rates: Reals, growth: Reals) -> Reals:
     Args:
         damping: The factor for each mode if N did not depend on z.
         rates: The eigenvalues of L.
-        growth: Those of S, times an estimate of ‖∂N/∂z‖.
+        growth: Those of S, times the fastest growth that N can cause.
     """
     ratios = np.minimum(rates / np.maximum(_SLOPE_MARGIN * growth, 1e-300), 30)
     return np.asarray(damping + (1 - damping) * np.exp(-(ratios**2)))

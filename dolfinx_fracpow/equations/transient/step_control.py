@@ -10,7 +10,7 @@ from dolfinx_fracpow.errors import SolveError
 _FIRST_STEP, _STEP_AFTER_REST = 0.0137, 0.37
 # The error ratio below which a step has found nothing to resolve.
 _AT_REST = 1e-6
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE, _AFTER_TWO_FAILURES = 0.85, 5.0, 0.1, 0.2
 # Of a span, the time below which rounding no longer limits a step that starts near t = 0.
 _SHORTEST_TIME = 1e-12
 # The attempts over which the headway is measured.
@@ -85,6 +85,9 @@ class StepControl:
         """Judge a step by its error over the error allowed, and plan the next."""
         is_accepted = error_ratio <= 1
         ideal = h * _SAFETY * max(error_ratio, 1e-30) ** (-1 / 3)
+        if self._was_rejected and not is_accepted:
+            # The error falls more slowly than h³, as it does at a jump or a singularity.
+            ideal = min(ideal, _AFTER_TWO_FAILURES * h)
         if most_growth < _MOST_GROWTH:
             ideal = min(ideal, most_growth * h)
         # A step that was cut short to meet t_end says nothing against the one proposed.

@@ -5,6 +5,7 @@ sizes and tolerances are arrays with an entry for each part.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,10 @@ from dolfinx_fracpow.core.rational.function import Reals
 from .callbacks import Callbacks
 from .recycling import Chain
 from .species import Boundary, SpeciesAlgebra, StepFunctions
+
+# Of the rate at which N damps one direction, the growth that it may cause in another. For u − u³
+# the largest ratio is ½.
+_AGAINST = 0.4
 
 
 @dataclass(frozen=True)
@@ -140,10 +145,19 @@ class System:
         return np.concatenate([s.components.sizes(x[i], is_load) for s, i, _ in self._layout])
 
     def slope(self, load: Array, x: Array, scales: Reals) -> float:
-        """Return ‖ΔN‖/‖Δz‖ for the loads M ΔN and Δz = x, with each part over its scale."""
+        """Estimate the fastest growth that N can cause, from the load M ΔN for Δz = x.
+
+        That is ‖ΔN‖/‖Δz‖, with each part over its scale, or less as ΔN turns against Δz.
+        """
         weighted = np.concatenate([s.pencil.M @ x[i] for s, i, _ in self._layout])
         change, step = (relative_norm(self.sizes(b, True), scales) for b in (load, weighted))
-        return change / step if step else 0.0
+        if not (0 < change < math.inf and 0 < step < math.inf):
+            return 0.0
+        # (1 + cos θ)/2, where θ is the angle between the two.
+        alignment = (
+            relative_norm(self.sizes(load / change + weighted / step, True), scales) ** 2 / 4
+        )
+        return change / step * (_AGAINST + (1 - _AGAINST) * alignment)
 
     def coefficients(self, load: Array, guess: Array, h: float, allowed: Reals) -> Array:
         """Return M⁻¹ load − guess, so closely that h S times its error is allowed."""
