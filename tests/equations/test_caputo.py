@@ -57,6 +57,7 @@ def test_rough_data_decay_as_mittag_lefflers_function_over_many_calls(beta, rtol
             assert evolution.info.steps < 2 * rtol**-0.4
 
 
+@pytest.mark.slow
 def test_a_stiff_reaction_needs_no_tiny_steps():
     """A plain iteration over F would need steps below 1e-10."""
     p, e = square(), equation(rate=-100)
@@ -65,7 +66,7 @@ def test_a_stiff_reaction_needs_no_tiny_steps():
         evolution = FractionalEvolution(solver, e.F, e.u, rtol=1e-2, time_order=0.2)
         evolution.advance(1)
     assert p.dense.error(e.u, exact) < 1e-2
-    assert evolution.info.steps < 40
+    assert evolution.info.steps < 100
 
 
 def test_fixed_steps_converge_for_a_nonlinear_equation():

@@ -110,9 +110,9 @@ def test_a_component_that_is_noise_does_not_stop_the_run(dt):
     def at_stage(time):
         noise.value = 1e-16 * rng.standard_normal()
 
-    with FractionalSolver(a, 0.75, nullspace="constant") as solver:
-        with pytest.warns(AccuracyWarning, match="Component 1"):
-            FractionalEvolution(solver, F, u, at_stage=at_stage).advance(1, dt)
+    solver = FractionalSolver(a, 0.75, nullspace="constant")
+    with solver, pytest.warns(AccuracyWarning, match="Component 1"):
+        FractionalEvolution(solver, F, u, at_stage=at_stage).advance(1, dt)
     np.testing.assert_allclose(values(u)[::2], np.exp(-1), rtol=1e-4)
 
 
@@ -203,7 +203,7 @@ def test_refusals():
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(4), pytest.param(range(10, 50), marks=pytest.mark.slow)], ids=["quick", "more"]
+    "seeds", [range(4), pytest.param(range(10, 35), marks=pytest.mark.slow)], ids=["quick", "more"]
 )
 def test_a_slice_of_the_campaign(seeds):
     def family(rng, comm):

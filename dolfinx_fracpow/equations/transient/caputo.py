@@ -14,7 +14,7 @@ The error estimate is the jump of G between two steps, passed through the step's
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import gamma
@@ -25,7 +25,7 @@ from dolfinx_fracpow.core.rational.function import Reals
 from .anderson import Anderson
 from .history import History
 from .method import Accuracy, Step, undamped
-from .system import Boundaries, State, System, relative_norm
+from .system import Boundaries, Secant, State, System, relative_norm
 
 _NODES = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
 # Maps values at the nodes to the coefficients of 1, c and c².
@@ -43,12 +43,12 @@ _LARGEST_ERROR, _INSTANT = 0.03, 1e-9
 
 @dataclass(frozen=True)
 class _Stages:
-    """z and N at the nodes, the last correction's size, and N's slope along the first."""
+    """z and N at the nodes, the last correction's size, and N's secant along the first."""
 
     z: Array
     N: Array
     correction: Reals
-    slope: float = 0.0
+    secant: Secant = field(default_factory=Secant)
     iterations: int = 0
     is_converged: bool = True
 
@@ -120,7 +120,7 @@ class Caputo:
         jump = G[2] / 4 if history.last_step is None else G[0] - history.last_step[1].sum(axis=0)
 
         def lasting(L: Reals, S: Reals) -> Reals:
-            return undamped(1 / (1 + unit * L), L, stages.slope * S)[None, None]
+            return undamped(1 / (1 + unit * L), L, S, stages.secant)[None, None]
 
         (error,) = system.apply(lasting, [_ERROR_PER_JUMP * unit * jump], accuracy.allowed)
         errors = system.sizes(error)
@@ -146,7 +146,7 @@ class Caputo:
         if not system.has_residual:
             return _Stages(z, N, np.zeros(len(allowed)))
 
-        anderson, first, slope = Anderson(system.comm), None, 0.0
+        anderson, first, secant = Anderson(system.comm), None, Secant()
         for iteration in range(1, _MOST_ITERATIONS + 1):
             loads = [system.load(*stage) for stage in zip(times, z, data, strict=True)]
             dN = np.array(
@@ -158,7 +158,7 @@ class Caputo:
             if first is None:
                 first = z[2], loads[2]
             elif iteration == 2:
-                slope = system.slope(loads[2] - first[1], z[2] - first[0], scales)
+                secant = system.secant(loads[2] - first[1], z[2] - first[0], scales)
             weights = np.sqrt(system.weights) / np.where(scales > 0, scales, np.inf)[system.labels]
             following, N = anderson.next_iterate(np.array([z + dz, N + dN]), dz, weights)
             # Where N nearly cancels L, dz is far smaller than the error, but the update is not.
@@ -167,5 +167,5 @@ class Caputo:
             target = np.where(allowed > 0, _CONVERGED * allowed, self._rtol * scales)
             excess = np.where(correction > np.maximum(target, 1e3 * EPS * scales), correction, 0)
             if iteration > 1 and not relative_norm(excess, scales):
-                return _Stages(z, N, excess, slope, iteration)
-        return _Stages(z, N, excess, slope, iteration, is_converged=False)
+                return _Stages(z, N, excess, secant, iteration)
+        return _Stages(z, N, excess, secant, iteration, is_converged=False)

@@ -9,6 +9,7 @@ round-off; and a component that is mere noise is measured by its whole function.
 import numpy as np
 
 from dolfinx_fracpow.core.accuracy import budget
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.rational.function import Reals
 
@@ -68,10 +69,10 @@ class ErrorControl:
         scales[noisy] = (self._same_species[noisy] * own).max(axis=1, initial=0)
         return np.asarray(scales)
 
-    def accuracy(self, h: float, elapsed: float) -> Accuracy:
-        """Return what a step of the length h aims at, when the run will have lasted ``elapsed``."""
-        share = budget.INSIDE_A_STEP * min(max(_LONG_STEPS * h / elapsed, _LEAST_SHARE), 1)
-        return Accuracy(self._expected, share * self._rtol * self._expected)
+    def accuracy(self, h: float, elapsed: float, left: float) -> Accuracy:
+        """Return the aims of a step of the length h, from the times before and after its start."""
+        share = budget.INSIDE_A_STEP * min(max(_LONG_STEPS * h / (elapsed + h), _LEAST_SHARE), 1)
+        return Accuracy(self._expected, share * self._rtol * self._expected, elapsed + left)
 
     def errors(self, start: State, step: Step) -> Reals:
         """Return the relative error of each part in a step."""
@@ -96,7 +97,7 @@ class ErrorControl:
     def accept(self, start: State, end: State) -> None:
         """Forecast the sizes at the end of the next step."""
         self.unmet |= (self._scales(start, end) > self._own_scales(start, end)) & (start.sizes > 0)
-        decay = np.clip(end.sizes / np.maximum(start.sizes, 1e-300), _FASTEST_DECAY, 1)
+        decay = np.maximum(end.sizes / np.maximum(start.sizes, end.sizes + TINY), _FASTEST_DECAY)
         forecast = State(end.time, end.z, end.boundaries, decay * end.sizes)
         self._expected = self._scales(forecast, forecast)
 

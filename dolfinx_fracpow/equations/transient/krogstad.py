@@ -17,6 +17,7 @@ z ← L⁻¹S N(z), whose error shows in the defect N(end) − N_4. N(end) is th
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -26,13 +27,16 @@ from dolfinx_fracpow.core.rational.function import Reals
 from .method import Accuracy, Step, undamped
 from .phi import phi_functions
 from .recycling import Chain
-from .system import Boundaries, State, System, relative_norm
+from .system import Boundaries, Secant, State, System, relative_norm
 
 _BOUNDARY_NODES = np.array([0, 0.25, 0.5, 1])
 # Maps the changes of p since the first node to the coefficients of c, c² and c³ in the cubic.
 _TO_CUBIC = np.linalg.inv(np.vander(_BOUNDARY_NODES[1:], 4, True)[:, 1:])
 # The estimate from the defect needs one digit, and so may err by this many inner tolerances.
 _LOOSER_FOR_AN_ESTIMATE = 3
+# Defects of one sign may add up to this many tolerances. N counts as cancelling L from this factor
+# below it, since its secant and λ_min are only estimates.
+_ALLOWED_SUM, _NEARLY = 2, 1.1
 
 
 class Krogstad:
@@ -101,13 +105,15 @@ class Krogstad:
 
         load, scales = system.load(end, state.z, data[3]), np.maximum(accuracy.scales, state.sizes)
         defect = difference(load, straight + bend)
-        J = system.slope(load - stage_load, state.z - stage, scales)
+        secant = system.secant(load - stage_load, state.z - stage, scales)
 
         def lasting(L: Reals, S: Reals) -> Reals:
-            return (S * undamped(phi_functions(-h * L)[1], L, J * S))[None, None]
+            return (S * undamped(phi_functions(-h * L)[1], L, S, secant))[None, None]
 
         (from_defect,) = system.apply(lasting, [h * defect], _LOOSER_FOR_AN_ESTIMATE * allowed)
-        errors = np.max([errors, system.sizes(error), system.sizes(from_defect)], axis=0)
+        repeats = system.peaks(partial(_repeats, h, accuracy.horizon, secant))
+        drift = np.maximum(repeats, 1) * system.sizes(from_defect)
+        errors = np.max([errors, system.sizes(error), drift], axis=0)
         sizes = np.array([system.sizes(x) for x in (N, slope, change, bend, defect)])
         carry = load, straight + bend + defect
         return Step(state, errors, *_stability(sizes, start.sizes, scales), carry=carry)
@@ -134,6 +140,19 @@ class Krogstad:
 
         half, whole, *error = self._system.apply(g, vectors, allowed, Chain(1, is_first=True))
         return half, whole, self._system.sizes(error[0]) if moves else np.zeros(len(allowed))
+
+
+def _repeats(h: float, horizon: float, secant: Secant, L: Reals, S: Reals) -> Reals:
+    """Return over how many steps the defects of a mode add up.
+
+    If N nearly cancels L while hL is large, a step moves the mode by only a small part of what it
+    should. Each error is then small, but all have one sign, and last as long as the mode does. The
+    factor (1 − φ_1)³ leaves out the modes that the step resolves, where the order is 4.
+    """
+    time = horizon / _ALLOWED_SUM
+    rates = np.maximum(L - _NEARLY * secant.slope * secant.alignment * S, 0)
+    unresolved, lasting = phi_functions(-np.array([h * L, time * rates]))[1]
+    return np.asarray((1 - unresolved) ** 3 * lasting * time / h)
 
 
 def _stability(sizes: Reals, start: Reals, scales: Reals) -> tuple[bool, bool]:

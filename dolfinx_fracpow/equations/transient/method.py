@@ -8,10 +8,13 @@ import numpy as np
 
 from dolfinx_fracpow.core.rational.function import Reals
 
-from .system import State
+from .system import Secant, State
 
 # The secant of N is taken in one direction only, and may be below its steepest slope.
 _SLOPE_MARGIN = 1.5
+# Of the rate at which N damps one direction, the growth that it may cause in another. For u − u³
+# between −1 and 1 the ratio is ½.
+_AGAINST = 0.4
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,17 @@ class Step:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """What an attempt aims at, for each part. Both are 0 for a part that is yet to have a size.
+    """What an attempt aims at. Both arrays hold 0 for a part that is yet to have a size.
 
     Attributes:
         scales: The sizes to which the tolerance is expected to be relative.
         allowed: The error of each sum of functions of A, and of each mass solve.
+        horizon: The time over which errors can add up: the whole run, to the end of this call.
     """
 
     scales: Reals
     allowed: Reals
+    horizon: float
 
 
 class Method(Protocol):
@@ -69,7 +74,7 @@ class Method(Protocol):
         """Return the part of a step's error that remains a time ``left`` after its start."""
 
 
-def undamped(damping: Reals, rates: Reals, growth: Reals) -> Reals:
+def undamped(damping: Reals, rates: Reals, mobilities: Reals, secant: Secant) -> Reals:
     """Return the factor by which L damps an error, raised to about 1 where N may cancel L.
 
     Where ∂N/∂z is close to L, a mode hardly decays however large hL is, and a small defect adds up
@@ -78,7 +83,9 @@ def undamped(damping: Reals, rates: Reals, growth: Reals) -> Reals:
     Args:
         damping: The factor for each mode if N did not depend on z.
         rates: The eigenvalues of L.
-        growth: Those of S, times the fastest growth that N can cause.
+        mobilities: Those of S.
+        secant: That of N in this step.
     """
+    growth = mobilities * secant.slope * (_AGAINST + (1 - _AGAINST) * secant.alignment)
     ratios = np.minimum(rates / np.maximum(_SLOPE_MARGIN * growth, 1e-300), 30)
     return np.asarray(damping + (1 - damping) * np.exp(-(ratios**2)))

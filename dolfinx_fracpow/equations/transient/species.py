@@ -30,6 +30,7 @@ _LOOSEST = 0.1
 _PROBE = 1e-3
 # Groups are scaled by powers of this number, so that the scaled vectors seldom change direction.
 _UNIT_BASE = 16.0
+_COARSE_GRID = np.linspace(0, 1, 64)
 
 
 class NotFiniteError(ArithmeticError):
@@ -175,13 +176,25 @@ class SpeciesAlgebra:
         x = pencil.project(x) + pencil.null_part(load) if len(pencil.null_vectors) else x
         return np.asarray(units[components.labels] * x)
 
+    def _rates_and_mobilities(self, lam: Reals) -> tuple[Reals, Reals]:
+        """Return the eigenvalues of L and of S."""
+        mobilities = lam**self._mobility
+        return self._weight * (lam > 0) * lam**self._alpha * mobilities, mobilities
+
+    def peak(self, g: Callable[[Reals, Reals], Reals]) -> float:
+        """Return the largest value of g(L, S) on a coarse grid over the spectrum, or 0."""
+        if not self.pencil.range_dimension:
+            return 0.0
+        spectrum = self.operator.spectrum
+        lam = spectrum.lowest * (spectrum.upper / spectrum.lowest) ** _COARSE_GRID
+        return float(g(*self._rates_and_mobilities(lam)).max())
+
     def apply(self, g: StepFunctions, block: Array, allowed: Reals, chain: Chain | None) -> Array:
         """Return the rows Σ_k g[j, k](L, S) block[k]."""
         components = self.components
 
         def of_eigenvalues(lam: Reals) -> Reals:
-            mobilities = lam**self._mobility
-            return g(self._weight * (lam > 0) * lam**self._alpha * mobilities, mobilities)
+            return g(*self._rates_and_mobilities(lam))
 
         sizes = np.array([self._finite_sizes(x) for x in block])
         present = components.group_norms(sizes.max(axis=0))

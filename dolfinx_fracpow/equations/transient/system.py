@@ -6,7 +6,7 @@ sizes and tolerances are arrays with an entry for each part.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +18,18 @@ from .callbacks import Callbacks
 from .recycling import Chain
 from .species import Boundary, SpeciesAlgebra, StepFunctions
 
-# Of the rate at which N damps one direction, the growth that it may cause in another. For u − u³
-# the largest ratio is ½.
-_AGAINST = 0.4
+
+@dataclass(frozen=True)
+class Secant:
+    """How N changes along one change of z.
+
+    Attributes:
+        slope: ‖ΔN‖/‖Δz‖.
+        alignment: (1 + cos θ)/2 for the angle θ between them: 0 if N damps, and 1 if it amplifies.
+    """
+
+    slope: float = 0.0
+    alignment: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -144,20 +153,18 @@ class System:
         """Return the mass norm of each part of coefficients or of a load; inf unless finite."""
         return np.concatenate([s.components.sizes(x[i], is_load) for s, i, _ in self._layout])
 
-    def slope(self, load: Array, x: Array, scales: Reals) -> float:
-        """Estimate the fastest growth that N can cause, from the load M ΔN for Δz = x.
-
-        That is ‖ΔN‖/‖Δz‖, with each part over its scale, or less as ΔN turns against Δz.
-        """
+    def secant(self, load: Array, x: Array, scales: Reals) -> Secant:
+        """Return the secant of N from the load M ΔN for Δz = x, with each part over its scale."""
         weighted = np.concatenate([s.pencil.M @ x[i] for s, i, _ in self._layout])
         change, step = (relative_norm(self.sizes(b, True), scales) for b in (load, weighted))
         if not (0 < change < math.inf and 0 < step < math.inf):
-            return 0.0
-        # (1 + cos θ)/2, where θ is the angle between the two.
-        alignment = (
-            relative_norm(self.sizes(load / change + weighted / step, True), scales) ** 2 / 4
-        )
-        return change / step * (_AGAINST + (1 - _AGAINST) * alignment)
+            return Secant()
+        diagonal = relative_norm(self.sizes(load / change + weighted / step, True), scales)
+        return Secant(change / step, diagonal**2 / 4)
+
+    def peaks(self, g: Callable[[Reals, Reals], Reals]) -> Reals:
+        """Return, for each part, the largest value of g(L, S) on the spectrum. Not collective."""
+        return np.array([species.peak(g) for species in self._species])[self.owners]
 
     def coefficients(self, load: Array, guess: Array, h: float, allowed: Reals) -> Array:
         """Return M⁻¹ load − guess, so closely that h S times its error is allowed."""

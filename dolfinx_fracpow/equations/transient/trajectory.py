@@ -159,17 +159,17 @@ class Trajectory:
     def _attempt(self, method: Method, end: float, acceptable: float) -> _Trial:
         """Try a step; and again, if it is acceptable but its inner solves were too loose."""
         start, control = self.state, self.control
-        h = end - start.time
+        h, left = end - start.time, self._t_end - start.time
         for _ in range(_MOST_REPETITIONS):
             try:
                 with np.errstate(all="ignore"):
-                    step = method.step(start, end, control.accuracy(h, self._run.elapsed + h))
+                    step = method.step(start, end, control.accuracy(h, self._run.elapsed, left))
                     if not np.isfinite([step.end.sizes, step.errors]).all():
                         raise NotFiniteError
                     errors = control.errors(start, step)
             except NotFiniteError:
                 return _Trial(None, math.inf, 0)
-            error = float(errors.max()) * method.persistence(h, self._t_end - start.time)
+            error = float(errors.max()) * method.persistence(h, left)
             if not (control.learn(start, step) and error <= acceptable):
                 break
         return _Trial(step, error, int(errors.argmax()))
