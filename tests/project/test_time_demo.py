@@ -45,3 +45,11 @@ def test_the_benchmark():
     assert rows(output, "evolution,")[-1, -1] <= 1e-4
     assert rows(output, "Order of the loop:").item() == pytest.approx(1, abs=0.15)
     assert rows(output, "Ratio of solves:").item() > 5
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_benchmark_of_a_system_and_a_caputo_derivative():
+    output = output_of("benchmarks/evolution.py", "--cells", 8, "--only", "system", "caputo")
+    assert rows(output, "evolution,")[:, -1].max() < 1e-3
+    np.testing.assert_allclose(rows(output, "Order of the loop:"), 1, atol=0.3)
