@@ -1,9 +1,11 @@
 """Matérn fields that are observed at points, with references from the dense eigenpairs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
+from unittest import mock
 
 from support.meshes import sphere
 
@@ -17,6 +19,9 @@ from dolfinx import fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, Load, MaternField, Periodic
 from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.shifted.iterative import IterativeSystems
+from dolfinx_fracpow.core.strategies.multishift import Multishift
+from forced_routes import SHARED, forced_route
 
 from .forms import dense_matrix, unit_mesh
 from .gaussian import DensePosterior
@@ -37,6 +42,18 @@ KINDS = ["load", "prior variance", "mean", "mean", "sample", "variance", "likeli
 _LEAST_DEVIATION = 1e-6
 # Of the prior's, the variance under which the error is measured against that, and not relatively.
 _LEAST_VARIANCE = 1e-12
+_DIRECT = {"pc_type": "cholesky"}
+
+
+@contextmanager
+def by_multigrid() -> Iterator[None]:
+    """Make small fields use the inexact solves of large ones, and never move to factors."""
+    with (
+        forced_route(SHARED),
+        mock.patch.object(Multishift, "beats_later_ones", return_value=True),
+        mock.patch.object(IterativeSystems, "overdue", return_value=[]),
+    ):
+        yield
 
 
 class ObservedField:
@@ -147,7 +164,8 @@ class ObservedField:
         text = f"{kind} at {len(H)} points; {self.description}"
         if kind == "load":
             return self._load_trial(rng, text, rtol, points, H)
-        seed, options = int(rng.integers(99)), pick(rng, None, None, None, {"pc_type": "cholesky"})
+        seed, route = int(rng.integers(99)), pick(rng, "auto", "named", "multigrid", "multigrid")
+        options = _DIRECT if route == "named" else None
         make = partial(MaternField, self.V, self.nu, seed=seed, **self.keywords, **self.parameters)
         new_points, new_H = self.points(rng, pick(rng, 1, 5, 20))
         new_points[0], new_H[0] = points[0], H[0]
@@ -160,10 +178,11 @@ class ObservedField:
         y = H @ self.roots[0] @ rng.standard_normal(len(self.eigenvalues[0]))
         # Some data are far rougher than the model says.
         y += pick(rng, 1, 1, 100) * noise * rng.standard_normal(len(H))
-        text += f"; noise {noise.max() / size:.0e}, options {options}"
+        text += f"; noise {noise.max() / size:.0e}, {route}"
 
         def run(compute: Callable[[MaternField], Array]) -> tuple[Array, float]:
-            with make(rtol=rtol, petsc_options=options) as field:
+            context = by_multigrid() if route == "multigrid" else nullcontext()
+            with context, make(rtol=rtol, petsc_options=options) as field:
                 result = compute(field)
             assert field.info is not None
             return result, field.info.error_estimate
@@ -185,7 +204,7 @@ class ObservedField:
         def field_error(u: Array, second: bool) -> float:
             x, e = np.zeros(len(u)), np.zeros(len(y))
             if kind == "sample":
-                with make(rtol=1e-11, petsc_options={"pc_type": "cholesky"}) as field:
+                with make(rtol=1e-11, petsc_options=_DIRECT) as field:
                     x = self.gathered(field.sample()) - self.prior_mean
                 key = np.random.default_rng(seed).integers(2**63)
                 e = noise * np.random.default_rng(key).standard_normal(len(y))
