@@ -35,6 +35,7 @@ from dolfinx_fracpow.fem.types import (
 )
 
 from .forms import MaternForms, check_space, l2_form
+from .kriging.system import LEAST_DIGITS
 from .kriging.variance import variances
 from .parameters import NodalValues, checked_parameter, described
 from .posterior import MaternPosterior
@@ -210,7 +211,7 @@ class MaternField(OperatorHolder):
         self._drop_l2()
         self._assembled.build()
         # An impossible approximation is better refused now than at the first sample.
-        prior.power(1)
+        prior.sample_power()
 
     def sample(self, u: Function | None = None) -> Function:
         """Return the next sample.
@@ -221,7 +222,7 @@ class MaternField(OperatorHolder):
         prior = self._prior
         start = prior.begin(u)
         outcome = prior.scaled(prior.draw(self._next_key())).plus(prior.mean())
-        self._assembled.conclude(outcome, prior.power(1), start)
+        self._assembled.conclude(outcome, prior.sample_power(), start)
         result = prior.discretisation.output(outcome.vectors[0], u, True)
         return prior.untaped("MaternField.sample()", [], u, result)
 
@@ -251,8 +252,8 @@ class MaternField(OperatorHolder):
             ArgumentError: If a point is outside the mesh, or is not finite.
         """
         start = self._prior.begin()
-        result, outcome = variances(self._prior, points)
-        self._assembled.conclude(outcome, self._prior.power(2), start)
+        result, outcome = variances(self._prior, points, LEAST_DIGITS)
+        self._assembled.conclude(outcome, self._prior.covariance_power(LEAST_DIGITS), start)
         return result
 
     def condition(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> MaternPosterior:
@@ -294,8 +295,8 @@ class MaternField(OperatorHolder):
         if not targets:
             return []
         loads = np.array([self._load(source) for source in (f if is_list else [f])])
-        outcome = prior.scaled(prior.covariance(prior.scale * loads))
-        self._assembled.conclude(outcome, prior.power(2), start)
+        outcome = prior.scaled(prior.covariance(prior.scale * loads, digits=0))
+        self._assembled.conclude(outcome, prior.covariance_power(0), start)
         pairs = zip(outcome.vectors, targets, strict=True)
         results = [prior.discretisation.output(x, target, False) for x, target in pairs]
         results = prior.untaped("MaternField.covariance()", f if is_list else [f], u, results)

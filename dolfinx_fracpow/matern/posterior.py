@@ -21,9 +21,11 @@ from .prior import Prior
 
 # The square of a larger deviation may overflow.
 _MOST_NOISE = 1e100
+# Of rtol, the error left to the iteration, and the round-off that is not worth measuring.
+_FOR_ITERATION, _NEGLIGIBLE = 0.5, 0.1
 _CAUSE = (
-    "Round-off may put the posterior's error at {error}. The observations differ by far more than "
-    "their noise and the field's smoothness allow; raise noise, or raise rtol."
+    "Round-off may put the posterior's error at {error}. Raise rtol, or raise noise, which may be "
+    "far too small for the values and for the distances between the points."
 )
 
 
@@ -72,7 +74,7 @@ class MaternPosterior:
         self._data -= sites.evaluation(prior_mean).real
         self._solution, outcome = self._kriged(self._data, np.zeros((1, len(prior.scale))))
         outcome = outcome.plus(replace(mean, vectors=np.zeros(1)))
-        prior.assembled.conclude(outcome, prior.power(2), start, depth=2)
+        self._conclude(outcome, start, depth=3)
 
     def __repr__(self) -> str:
         noise, nu = self._system.noise, self._prior.forms.nu
@@ -107,7 +109,7 @@ class MaternPosterior:
         data = self._data - system.sites.values(drawn.vectors)[0] - noise
         outcome = self._kriged(data, drawn.vectors.real)[1]
         outcome = outcome.plus(replace(drawn, other_error=sum(drawn.largest_error())))
-        prior.assembled.conclude(outcome, prior.power(2), start)
+        self._conclude(outcome, start)
         result = self._output(outcome.vectors[0], u)
         return self._prior.untaped("MaternPosterior.sample()", [], u, result)
 
@@ -124,8 +126,8 @@ class MaternPosterior:
             ArgumentError: If a point is outside the mesh, or is not finite.
         """
         start = self._prior.begin()
-        result, outcome = variances(self._prior, points, self._system)
-        self._prior.assembled.conclude(outcome, self._prior.power(2), start)
+        result, outcome = variances(self._prior, points, self._system.digits, self._system)
+        self._conclude(outcome, start)
         return result
 
     @property
@@ -135,17 +137,14 @@ class MaternPosterior:
         The first use costs a power of A for each observation, and a few n × n matrices.
         """
         if self._log_likelihood is None:
-            prior, start = self._prior, self._prior.begin()
-            factor, (w,), (r,) = (
-                self._system.factor(),
-                self._solution.weights,
-                self._solution.residuals,
-            )
+            start = self._prior.begin()
+            factor = self._system.factor()
+            w, r = self._solution.weights[0], self._solution.residuals[0]
             # yᵀS⁻¹y = wᵀ(y + r) + rᵀS⁻¹r, for any w with the residual r.
             misfit = w @ (self._data + r) + np.sum((r @ factor.W) ** 2)
             value = -float(misfit + factor.log_determinant + len(w) * math.log(2 * math.pi)) / 2
             outcome = Outcome(np.array([[value]]), other_error=factor.error, cause=_CAUSE)
-            prior.assembled.conclude(outcome, prior.power(2), start)
+            self._conclude(outcome, start)
             self._log_likelihood = value
         return self._log_likelihood
 
@@ -155,9 +154,11 @@ class MaternPosterior:
         norm, rtol = prior.assembled.operator.pencil.norm, prior.assembled.settings.rtol
         # ‖δz‖ ≤ ‖A^-s‖ ‖δw‖_S, since δwᵀHCHᵀδw is the squared norm of A^s δz.
         gain = prior.largest_deviation
-        solution = system.solve(data[None], lambda vectors: rtol * norm(base + vectors) / gain)
+        solution = system.solve(data[None], lambda z: _FOR_ITERATION * rtol * norm(base + z) / gain)
         size = max(float(norm(base + solution.vectors)[0]), TINY)
-        error = max(solution.power_error, self._round_off(solution.weights, rtol * size) / size)
+        error = min(gain * system.error_bounds(solution.residuals)[0] / size, _FOR_ITERATION * rtol)
+        error += solution.power_error * float(norm(solution.vectors)[0]) / size
+        error += self._round_off(solution.weights, _NEGLIGIBLE * rtol * size) / size
         return solution, Outcome(solution.vectors, other_error=error, cause=_CAUSE)
 
     def _round_off(self, weights: Array, allowed: float) -> float:
@@ -168,7 +169,12 @@ class MaternPosterior:
         if bound <= allowed:
             return bound
         signs = np.random.default_rng(0).choice([-1.0, 1.0], errors.shape)
-        return float(pencil.norm(prior.covariance(signs * errors).vectors)[0])
+        return float(pencil.norm(prior.covariance(signs * errors, self._system.digits).vectors)[0])
+
+    def _conclude(self, outcome: Outcome, start: float, depth: int = 2) -> None:
+        """Set the field's ``info``, and warn the user, who is ``depth`` calls up, of a miss."""
+        power = self._prior.covariance_power(self._system.digits)
+        self._prior.assembled.conclude(outcome, power, start, depth)
 
     def _output(self, unknowns: Array, u: Function | None) -> Function:
         u = self._prior.discretisation.output(self._prior.scale * unknowns, u, False)

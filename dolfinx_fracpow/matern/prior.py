@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,13 @@ from dolfinx_fracpow.fem.types import Function
 from dolfinx_fracpow.fem.untaped.marking import Results, mark_untaped
 
 from .forms import MaternForms
+from .tight_power import tight_power
 from .white_noise import WhiteNoise
 
 # The loads of one call of a power: a multiple of the eight that the strategies take side by side.
 BLOCK = 16
+# Below this tolerance, a rational function may not be found in double precision.
+_TIGHTEST = 1e-11
 
 
 @dataclass(eq=False)
@@ -49,6 +52,7 @@ class Prior:
     noise: WhiteNoise
     snapshot: Snapshot
     is_current: bool = True
+    _tight_powers: dict[int, Power] = field(default_factory=dict)
 
     @property
     def discretisation(self) -> FormDiscretisation:
@@ -71,10 +75,19 @@ class Prior:
             method, [self.discretisation], sources, results, are_new=outputs is None
         )
 
-    def power(self, multiple: int) -> Power:
-        """Return A^-s for the multiple 1, and A^-2s for 2."""
-        exponent, strategy = multiple * self.forms.exponent, self.assembled.settings.strategy
-        return self.assembled.power(exponent, Minimax(), strategy, is_reused=True)
+    def sample_power(self) -> Power:
+        """Return A^-s."""
+        strategy = self.assembled.settings.strategy
+        return self.assembled.power(self.forms.exponent, Minimax(), strategy, is_reused=True)
+
+    def covariance_power(self, digits: int) -> Power:
+        """Return A^-2s, with so many more digits than ``rtol`` asks for."""
+        if digits not in self._tight_powers:
+            operator = self.assembled.operator
+            rtol = operator.settings.rtol
+            rtol = max(rtol * 10.0**-digits, min(rtol, _TIGHTEST))
+            self._tight_powers[digits] = tight_power(operator, 2 * self.forms.exponent, rtol)
+        return self._tight_powers[digits]
 
     def begin(self, output: Function | None = None) -> float:
         """Start a public call: check its output and the parameters, and return the time."""
@@ -92,11 +105,11 @@ class Prior:
     def draw(self, key: int) -> Outcome:
         """Return the sample A^-s M⁻¹b whose white noise b has the given key."""
         load = self.discretisation.restrict(self.noise.load(self.noise.normals(key)))
-        return self.power(1).apply(load[None].astype(PETSc.ScalarType))
+        return self.sample_power().apply(load[None].astype(PETSc.ScalarType))
 
-    def covariance(self, loads: Array) -> Outcome:
-        """Return A^-2s M⁻¹b for each row b."""
-        return self.power(2).apply(np.ascontiguousarray(loads, PETSc.ScalarType))
+    def covariance(self, loads: Array, digits: int) -> Outcome:
+        """Return A^-2s M⁻¹b for each row b, with ``digits`` as for ``covariance_power``."""
+        return self.covariance_power(digits).apply(np.ascontiguousarray(loads, PETSc.ScalarType))
 
     def scaled(self, outcome: Outcome) -> Outcome:
         """Return D times each result."""

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 import ufl
 from constrained import points
-from dolfinx import fem
+from dolfinx import fem, mesh
 from fields import eta_squared, matern
 from random_cases import verdicts
-from random_cases.fields import observed_field
+from random_cases.fields import by_multigrid, observed_field
+from random_cases.gaussian import DensePosterior
 from scipy.optimize import minimize_scalar
 from scipy.stats import multivariate_normal
 
@@ -109,6 +110,19 @@ def test_samples_have_the_posteriors_mean_and_covariance():
 
 
 @pytest.mark.three_ranks
+def test_a_seed_gives_one_sample_by_multigrid_on_any_ranks():
+    def sample(comm):
+        V = square_space(12, comm=comm)
+        with by_multigrid(), MaternField(V, 0.7, 0.3, seed=5) as field:
+            u = values(field.sample())
+        assert field.info.strategy == "multishift"
+        return u[np.argsort(points(V) @ [1, np.pi, 0])]
+
+    alone = sample(MPI.COMM_SELF)
+    assert np.linalg.norm(sample(COMM) - alone) < 1e-4 * np.linalg.norm(alone)
+
+
+@pytest.mark.three_ranks
 def test_a_seed_gives_one_posterior_sample_on_any_ranks():
     def sample(comm):
         V = square_space(6, comm=comm)
@@ -139,6 +153,7 @@ def test_the_matern_formula_far_from_the_boundary():
         assert posterior.log_likelihood == pytest.approx(density, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_likelihood_recovers_the_length_of_a_simulated_field():
     V = fem.functionspace(interval(np.linspace(0, 1, 401)), ("Lagrange", 1))
     with MaternField(V, 1.5, 0.05, seed=3) as field:
@@ -202,6 +217,19 @@ def test_repeats_with_little_noise_are_averaged_or_warned_of():
                     continue
             is_right = np.linalg.norm(mean - expected) < 2e-4 * np.linalg.norm(expected)
             assert is_right or (caught and noise < 1e-5)
+
+
+def test_a_cluster_of_exact_observations_does_not_amplify_the_errors_of_multigrid():
+    V, places, nu = square_space(14), 0.02 + 0.08 * np.indices((4, 4)).reshape(2, -1).T, 2.6
+    dense = Dense(form(V, 1.0, 2 * nu))
+    root = dense.modes * np.sqrt(eta_squared(nu, 1.0, 2) * dense.eigenvalues ** -(nu + 1))
+    y = hats(V, places) @ root @ np.random.default_rng(0).standard_normal(len(root))
+    exact = DensePosterior(root, hats(V, places), np.zeros(len(y)))
+    with by_multigrid(), MaternField(V, nu, 1.0) as field:
+        posterior = field.condition(places, y, 0)
+        assert (field.info.strategy, field.info.factorizations) == ("multishift", 0)
+        assert dense.error(posterior.mean(), exact.mean(y)) < 1e-4
+        assert posterior.log_likelihood == pytest.approx(exact.log_likelihood(y), abs=16e-4)
 
 
 def test_a_field_that_conditions_fix_everywhere():
@@ -280,11 +308,23 @@ def test_a_bar_counts_the_points(capsys):
     assert ("20/20" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
-def test_a_slice_of_the_campaign():
+@pytest.mark.slow
+def test_a_first_sample_in_3d_makes_no_factor():
+    V = fem.functionspace(mesh.create_unit_cube(COMM, 24, 24, 24), ("Lagrange", 1))
+    with MaternField(V, 1.0, 0.2, seed=1) as field:
+        u = values(field.sample()).real
+    assert (field.info.strategy, field.info.routes) == ("multishift", ("multigrid",))
+    assert np.var(u) == pytest.approx(1.5, rel=0.4)
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(6), pytest.param(range(6, 48, 3), marks=pytest.mark.slow)], ids=["few", "more"]
+)
+def test_a_slice_of_the_campaign(seeds):
     def triangles(rng, comm):
         return observed_field(rng, comm, ("triangle", 1, 4, 8))
 
-    cases = list(verdicts.cases(range(0, 48, 3), COMM, [triangles]))
+    cases = list(verdicts.cases(seeds, COMM, [triangles]))
     assert [str(case) for case in cases if case.verdict != verdicts.MET] == []
 
 

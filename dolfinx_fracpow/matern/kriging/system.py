@@ -1,15 +1,19 @@
 """Solves Sw = y by flexible conjugate gradients, and sums the field CHᵀw on the way.
 
 Each product with S may be inexact. The residual is updated with the products as they came out, so
-it is that of the field which is returned: Hz + Rw = y − r holds to round-off.
+it is that of the field which is returned: Hz + Rw = y − r holds to round-off. The products' errors
+at the points then act like errors in y, and the field may carry them far from a cluster of accurate
+observations. So the more the observations depend on each other, the tighter the powers are.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
 from dolfinx_fracpow.errors import SolveError
 from dolfinx_fracpow.matern.prior import Prior
@@ -19,6 +23,11 @@ from .lower_bound import LowerBound
 from .sites import Sites
 from .vecchia import vecchia_factor
 
+# The digits that the powers get beyond rtol: at least this many, for values at points are wanted.
+LEAST_DIGITS = 1
+# Two more for each factor of 100 by which an observation's deviation, given its neighbours, is
+# below σ. Every such step needs other shifts, and so perhaps other factors.
+_DIGITS_STEP = 2
 # The earlier directions that a new one is made conjugate to.
 _HISTORY = 100
 _MAX_ITERATIONS = 1000
@@ -37,7 +46,7 @@ class Solution:
         weights: w = S⁻¹y.
         vectors: The prior's unknowns z of the field CHᵀw.
         residuals: y − Hz − Rw.
-        power_error: The largest relative error of the powers of A.
+        power_error: The error that the powers of A leave in any z, relative to that z.
     """
 
     weights: Array
@@ -47,18 +56,25 @@ class Solution:
 
 
 class KrigingSystem:
-    """The matrix S = HCHᵀ + R of some observations. Its vectors are the same on every rank."""
+    """The matrix S = HCHᵀ + R of some observations. Its vectors are the same on every rank.
+
+    Attributes:
+        digits: What the products with C get beyond ``rtol``.
+    """
 
     def __init__(self, prior: Prior, sites: Sites, noise: Array) -> None:
         self.prior, self.sites, self.noise = prior, sites, noise
         self._lower_bound = LowerBound(prior, sites, noise)
         self._order, self._W = vecchia_factor(prior, sites, noise)
+        amplification = max(float(abs(self._W.T.multiply(sites.sigma[None])).max()), 1.0)
+        steps = int(math.log10(amplification)) // _DIGITS_STEP
+        self.digits: int = sites.comm.bcast(LEAST_DIGITS + _DIGITS_STEP * steps)
         self._dense: DenseFactor | None = None
         self._products = 0
 
     def _product(self, weights: Array) -> tuple[Array, Array, float]:
         """Return Sw for each row w, the fields CHᵀw, and their largest relative error."""
-        outcome = self.prior.covariance(self.sites.loads(weights))
+        outcome = self.prior.covariance(self.sites.loads(weights), self.digits)
         products = self.sites.values(outcome.vectors) + self.noise**2 * weights
         return products, outcome.vectors.real, sum(outcome.largest_error())
 
@@ -98,7 +114,7 @@ class KrigingSystem:
         """
         operator, comm = self.prior.assembled.operator, self.sites.comm
         weights, residuals = np.zeros_like(data), data.copy()
-        vectors, power_error = np.zeros((len(data), self.sites.matrix.shape[1])), 0.0
+        vectors, errors = np.zeros((len(data), self.sites.matrix.shape[1])), np.zeros(len(data))
         # Where the field is 0, as if all points lie on a Dirichlet boundary, round-off ends it.
         floor = EPS * np.linalg.norm(self._W.T @ data.T, axis=0)
         history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
@@ -108,7 +124,8 @@ class KrigingSystem:
                 is_done = self.error_bounds(residuals) <= np.maximum(target, floor)
                 active = np.flatnonzero(~comm.bcast(is_done))
                 if not len(active):
-                    return Solution(weights, vectors, residuals, power_error)
+                    errors /= np.maximum(operator.pencil.norm(vectors), TINY)
+                    return Solution(weights, vectors, residuals, float(errors.max()))
                 if not self.is_factored:
                     self.expect(0)
                     if self.is_factored:
@@ -127,8 +144,11 @@ class KrigingSystem:
                 steps = (p * residuals).sum(axis=1, keepdims=True)
                 weights += steps * p
                 residuals -= steps * q
-                vectors[active] += steps[active] / norms * fields
+                fields = steps[active] / norms * fields
+                vectors[active] += fields
+                # The steps' errors are taken to be independent.
+                errors[active] = np.hypot(errors[active], error * operator.pencil.norm(fields))
                 history.append((p, q))
-                self._products, power_error = self._products + len(active), max(power_error, error)
+                self._products += len(active)
                 bar.update(len(active))
         raise SolveError(UNRESOLVED)

@@ -29,9 +29,12 @@ _CAUSE = "A variance may be off by {error}. Raise noise, or raise rtol."
 
 
 def variances(
-    prior: Prior, points: Any, system: KrigingSystem | None = None
+    prior: Prior, points: Any, digits: int, system: KrigingSystem | None = None
 ) -> tuple[Array, Outcome]:
-    """Return the variances, given the observations of ``system`` if any, and their errors."""
+    """Return the variances, given the observations of ``system`` if any, and their errors.
+
+    ``digits`` is as for ``Prior.covariance``.
+    """
     sites, operator = Sites(prior, points), prior.assembled.operator
     if system is not None:
         system.expect(_ITERATIONS * len(sites))
@@ -39,17 +42,19 @@ def variances(
     with operator.progress_bar("variance", len(sites)) as bar, operator.outer_loop():
         for start in range(0, len(sites), BLOCK):
             loads = sites.matrix[start : start + BLOCK].toarray()
-            results[start : start + BLOCK], block_error = _of_loads(prior, loads, system)
+            results[start : start + BLOCK], block_error = _of_loads(prior, loads, digits, system)
             error = max(error, block_error)
             bar.update(len(loads))
     outcome = Outcome(results[None], other_error=error)
     return results, outcome if system is None else replace(outcome, cause=_CAUSE)
 
 
-def _of_loads(prior: Prior, loads: Array, system: KrigingSystem | None) -> tuple[Array, float]:
+def _of_loads(
+    prior: Prior, loads: Array, digits: int, system: KrigingSystem | None
+) -> tuple[Array, float]:
     """Return the variance of hᵀz for each row h, and the largest relative error."""
     comm, rtol = prior.discretisation.comm, prior.assembled.settings.rtol
-    outcome = prior.covariance(loads)
+    outcome = prior.covariance(loads, digits)
     variance = inner(comm, loads, outcome.vectors)
     if system is None:
         return variance, sum(outcome.largest_error())
@@ -68,6 +73,6 @@ def _of_loads(prior: Prior, loads: Array, system: KrigingSystem | None) -> tuple
             allowed = np.sqrt(_EXCESS * rtol * _FALL * size)
             weights += system.solve(residuals, allowed).weights
         remainders = loads - system.sites.loads(weights)
-        outcome = prior.covariance(remainders)
+        outcome = prior.covariance(remainders, digits)
         variance = inner(comm, remainders, outcome.vectors) + weights**2 @ system.noise**2
     return np.maximum(variance, 0), sum(outcome.largest_error()) + float(excess.max())
