@@ -24,6 +24,8 @@ _TRUNCATION = 0.8
 _AIM = 0.2
 # Cancellation may drive the inner tolerance down to max(1e-5 rtol, 1e-14).
 _MOST_TIGHTENING, _TIGHTEST = 1e-5, 1e-14
+# The gain may grow with each further term, so one repeat is not always enough.
+_ATTEMPTS = 4
 
 
 @dataclass(frozen=True)
@@ -93,4 +95,5 @@ def accurate_sums(
         sums = compute(tolerance)
         return sums, max(each.error_ratio(rtol) for each in sums)
 
-    return tighten_and_retry(attempt, rtol, _AIM, tightest=max(_MOST_TIGHTENING * rtol, _TIGHTEST))
+    tightest = max(_MOST_TIGHTENING * rtol, _TIGHTEST)
+    return tighten_and_retry(attempt, rtol, _AIM, tightest=tightest, attempts=_ATTEMPTS)

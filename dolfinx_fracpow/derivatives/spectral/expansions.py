@@ -147,8 +147,9 @@ class LowRank:
     def _terms(self, tolerance: float) -> tuple[list[Term], float]:
         """Return the terms of the SVD that are kept, and the relative norm of the others.
 
-        The first of the others comes too, as a probe. The derivative may weigh it far more than
-        those before it, as one for a diffusivity does if they are nearly constant.
+        The derivative may weigh the others far more, as one for a diffusivity does if the first
+        are nearly constant. So their sum Σ σ_k y_k x_kᵀ is sampled by one more pair, the probe
+        (Σ √σ_k y_k)(Σ √σ_k x_k)ᵀ.
         """
         weight, right = self._weight(), self._right
         weights = weight(right.values)
@@ -158,16 +159,17 @@ class LowRank:
         _, values, directions = np.linalg.svd(matrix / norm, full_matrices=False)
         tails = np.append(np.sqrt(np.cumsum(values[::-1] ** 2))[::-1], 0.0)
         kept = max(int(np.sum(tails > tolerance)), 1)
-        terms = [
-            Term(
-                partial(self._mixture, directions[k] * weights * right.amplitudes),
-                directions[k] / weights * right.norm * self._factor,
-                float(values[k]),
-                is_probe=k == kept,
-            )
-            for k in range(min(kept + 1, len(values)))
-            if k < kept or values[k] > _LEAST_PROBE
-        ]
+
+        def term(for_left: Reals, for_right: Reals, relative_size: float, is_probe: bool) -> Term:
+            function = partial(self._mixture, for_left * weights * right.amplitudes)
+            in_right = for_right / weights * right.norm * self._factor
+            return Term(function, in_right, float(relative_size), is_probe)
+
+        terms = [term(directions[k], directions[k], values[k], False) for k in range(kept)]
+        if len(others := kept + np.flatnonzero(values[kept:] > _LEAST_PROBE)):
+            # The left vectors come with the factor σ_k.
+            roots, rest = np.sqrt(values[others]), directions[others]
+            terms.append(term(1 / roots @ rest, roots @ rest, tails[kept], True))
         return terms, float(tails[kept])
 
     def _mixture(self, weights: Reals, lam: Reals) -> Reals:
