@@ -30,6 +30,8 @@ autodoc_default_options = {"members": True, "inherited-members": "BaseException,
 autodoc_mock_imports = ["dolfinx_adjoint", "pyadjoint"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_use_ivar = True
+python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {
@@ -37,6 +39,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
     "within_subsection_order": "NumberOfCodeLinesSortKey",
+    "thumbnail_size": (660, 240),
     "capture_repr": (),
     "download_all_examples": False,
     "notebook_extensions": set(),
