@@ -1,12 +1,10 @@
 """The components of a vector or mixed space, each of which is measured by its own size."""
 
 import math
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fracpow.core.linalg.matrix import Matrix
@@ -14,18 +12,11 @@ from dolfinx_fracpow.core.linalg.norms import size_of
 from dolfinx_fracpow.core.linalg.parallel import Array, total
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.equations.steady.scaling import component_masks
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 
 # As for ``size_of``: smaller entries are too near underflow to count.
 _NOTHING = 1e-290
-
-
-def _dofs_of_components(V: fem.FunctionSpace) -> Iterator[Array]:
-    """Yield the local dofs of each subspace that has no subspaces of its own."""
-    if V.num_sub_spaces == 0:
-        yield V.dofmap.list.ravel()
-    for index in range(V.num_sub_spaces):
-        yield from _dofs_of_components(V.sub(index))
 
 
 class Components:
@@ -39,13 +30,9 @@ class Components:
     """
 
     def __init__(self, discretisation: FormDiscretisation, pencil: Pencil) -> None:
-        V, self._pencil = discretisation.V, pencil
-        dofs = list(_dofs_of_components(V))
-        labels = np.zeros(discretisation.owned, np.intp)
-        for label, indices in enumerate(dofs):
-            labels[indices[indices < len(labels)]] = label
-        self.count, self.labels = len(dofs), labels[discretisation.free]
-        self._unknowns = [np.flatnonzero(self.labels == label) for label in range(self.count)]
+        masks, self._pencil = component_masks(discretisation.V, discretisation.free), pencil
+        self.count, self.labels = len(masks), masks.argmax(axis=0)
+        self._unknowns = [np.flatnonzero(mask) for mask in masks]
         by_mass = self._couplings(pencil.M)
         self._mass_couples = bool(by_mass.any())
         self.groups = connected_components(by_mass | self._couplings(pencil.K), False)[1]
