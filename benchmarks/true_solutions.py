@@ -70,9 +70,15 @@ def true_error(u: fem.Function, alpha: float, squares: int = 1, degree: int = 14
     return math.sqrt(error_square / square)
 
 
+def threshold(domain: Any, value: float) -> Any:
+    """Return a ``Constant`` for a condition, or a number: FFCx cannot compare complex ones."""
+    is_complex = np.issubdtype(default_scalar_type, np.complexfloating)
+    return float(value) if is_complex else fem.Constant(domain, default_scalar_type(value))
+
+
 def checkerboard(domain: Any, squares: int) -> Any:
     """Return the f of ``box_solution``."""
-    wavenumber = fem.Constant(domain, default_scalar_type(np.pi * squares))
+    wavenumber = threshold(domain, np.pi * squares)
     waves = math.prod(ufl.sin(wavenumber * x) for x in ufl.SpatialCoordinate(domain))
     return ufl.conditional(ufl.gt(ufl.real(waves), 0), 1.0, -1.0)
 

@@ -18,6 +18,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, Periodic, solve_adaptively
 from dolfinx_fracpow.core.linalg.parallel import Array
+from true_solutions import threshold
 
 from .trial import Trial, pick
 
@@ -75,9 +76,9 @@ class _Box:
         V = fem.functionspace(domain, ("Lagrange", self.degree, *[(2,)] * (self.count - 1)))
         w, phi, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
         unit = self.k / self.length**2
-        numbers = [self.k, self.q * unit, self.y0 * self.length, self.step, self.wave]
+        numbers = [self.k, self.q * unit, self.step, self.wave]
         numbers += [*self.wavenumbers / self.length, self.has_walls * np.pi / 2]
-        k, q, y0, step, wave, kx, ky, phase, sizes = (
+        k, q, step, wave, kx, ky, phase, sizes = (
             fem.Constant(domain, np.array(number, default_scalar_type))
             for number in (*numbers, self.sizes.squeeze() * unit**self.alpha)
         )
@@ -85,7 +86,7 @@ class _Box:
         y = x[self.dim - 1]
         f = wave * ufl.cos(kx * x[0]) * ufl.cos(ky * y - phase)
         if self.step:
-            jump = step * ufl.conditional(ufl.real(y) > ufl.real(y0), 1, 0)
+            jump = step * ufl.conditional(y > threshold(domain, self.y0 * self.length), 1, 0)
             f = f + jump if self.wave else jump
         keywords: dict[str, Any] = {"nullspace": None if self.has_walls or self.q else "constant"}
         if self.is_periodic:

@@ -13,10 +13,11 @@ from random_cases.continuous import Estimates, Refinements
 from dolfinx_fracpow import AccuracyWarning, FractionalSolver, solve_adaptively
 from dolfinx_fracpow.mesh_error.quadrature import lattice_rule
 from helpers import COMM, constant, form, square_space
+from true_solutions import threshold
 
 
 def above(domain, height, axis=1):
-    return ufl.real(ufl.SpatialCoordinate(domain)[axis]) > ufl.real(constant(domain, height))
+    return ufl.SpatialCoordinate(domain)[axis] > threshold(domain, height)
 
 
 def strip(domain, y0, degree=1):
