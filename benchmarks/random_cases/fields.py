@@ -19,7 +19,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_fracpow import FractionalSolver, Load, MaternField, Periodic
 from dolfinx_fracpow.core.linalg.parallel import Array
-from dolfinx_fracpow.core.shifted.iterative import IterativeSystems
+from dolfinx_fracpow.core.shifted.systems import ShiftedSystems
 from dolfinx_fracpow.core.strategies.multishift import Multishift
 from forced_routes import SHARED, forced_route
 
@@ -51,7 +51,8 @@ def by_multigrid() -> Iterator[None]:
     with (
         forced_route(SHARED),
         mock.patch.object(Multishift, "beats_later_ones", return_value=True),
-        mock.patch.object(IterativeSystems, "overdue", return_value=[]),
+        mock.patch.object(ShiftedSystems, "factor_what_pays"),
+        mock.patch.object(ShiftedSystems, "factor_K_from_now_on"),
     ):
         yield
 

@@ -1,5 +1,6 @@
 """The Gaussian distribution of a field, from one ``update()`` to the next."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from dolfinx_fracpow.core.assembled import AssembledProblem
 from dolfinx_fracpow.core.linalg.discretisation import warn_of_changes
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement
 from dolfinx_fracpow.core.rational.schemes import Minimax
+from dolfinx_fracpow.core.shifted.routes import Route
 from dolfinx_fracpow.core.strategies.power import Power
 from dolfinx_fracpow.errors import FracpowError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
@@ -89,6 +91,21 @@ class Prior:
             self._tight_powers[digits] = tight_power(operator, 2 * self.forms.exponent, rtol)
         return self._tight_powers[digits]
 
+    def prepare_for_point_loads(self, count: int, digits: int) -> None:
+        """Factor K if that fits, and is cheaper than multigrid for so many single products."""
+        operator = self.assembled.operator
+        systems, costs, spectrum = operator.systems, operator.systems.costs, operator.spectrum
+        if systems.route_of_K is not Route.MULTIGRID or costs.factor_bytes > systems.memory:
+            return
+        # A point's load is rough, so its residual must fall by about √κ more than the error.
+        digits_needed = digits + math.log10(
+            math.sqrt(spectrum.upper / spectrum.lower) / operator.settings.rtol
+        )
+        by_multigrid = costs.solve(Route.MULTIGRID, digits_needed, np.array(spectrum.lowest))
+        solves = count * math.floor(2 * self.forms.exponent)
+        if solves * (by_multigrid - costs.back_solve) > costs.factor:
+            systems.factor_K_from_now_on()
+
     def begin(self, output: Function | None = None) -> float:
         """Start a public call: check its output and the parameters, and return the time."""
         discretisation = self.discretisation
@@ -105,10 +122,12 @@ class Prior:
     def draw(self, key: int) -> Outcome:
         """Return the sample A^-s M⁻¹b whose white noise b has the given key."""
         load = self.discretisation.restrict(self.noise.load(self.noise.normals(key)))
+        self.assembled.operator.systems.factor_what_pays()
         return self.sample_power().apply(load[None].astype(PETSc.ScalarType))
 
     def covariance(self, loads: Array, digits: int) -> Outcome:
         """Return A^-2s M⁻¹b for each row b, with ``digits`` as for ``covariance_power``."""
+        self.assembled.operator.systems.factor_what_pays()
         return self.covariance_power(digits).apply(np.ascontiguousarray(loads, PETSc.ScalarType))
 
     def scaled(self, outcome: Outcome) -> Outcome:

@@ -27,6 +27,7 @@ from dolfinx_fracpow import (
     Periodic,
 )
 from dolfinx_fracpow.matern.kriging import system
+from forced_routes import SHARED, forced_route
 from helpers import COMM, constant, form, rough, square_space
 from reference import Dense, values
 
@@ -306,6 +307,15 @@ def test_a_bar_counts_the_points(capsys):
     with MaternField(square_space(3), 1.0, 0.5, progress=True) as field:
         field.variance(scattered(20))
     assert ("20/20" in capsys.readouterr().err) == (COMM.rank == 0)
+
+
+def test_a_field_in_constant_use_moves_from_multigrid_to_a_factor():
+    V, routes = square_space(16), []
+    with forced_route(SHARED), MaternField(V, 1.0, 0.2) as field:
+        for _ in range(30):
+            field.sample()
+            routes.append(field.info.routes)
+    assert (routes[0], routes[-1]) == (("multigrid",), ("factor",))
 
 
 @pytest.mark.slow

@@ -28,6 +28,8 @@ LEAST_DIGITS = 1
 # Two more for each factor of 100 by which an observation's deviation, given its neighbours, is
 # below σ. Every such step needs other shifts, and so perhaps other factors.
 _DIGITS_STEP = 2
+# The products that conjugate gradients take for one right-hand side, roughly.
+USUAL_ITERATIONS = 10
 # The earlier directions that a new one is made conjugate to.
 _HISTORY = 100
 _MAX_ITERATIONS = 1000
@@ -69,6 +71,7 @@ class KrigingSystem:
         amplification = max(float(abs(self._W.T.multiply(sites.sigma[None])).max()), 1.0)
         steps = int(math.log10(amplification)) // _DIGITS_STEP
         self.digits: int = sites.comm.bcast(LEAST_DIGITS + _DIGITS_STEP * steps)
+        prior.prepare_for_point_loads(min(2 * USUAL_ITERATIONS, 2 * len(sites)), self.digits)
         self._dense: DenseFactor | None = None
         self._products = 0
 

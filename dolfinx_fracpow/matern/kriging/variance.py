@@ -16,15 +16,13 @@ from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere, inner
 from dolfinx_fracpow.matern.prior import BLOCK, Prior
 
 from .sites import Sites
-from .system import KrigingSystem
+from .system import USUAL_ITERATIONS, KrigingSystem
 
 _PASSES = 6
 # Of rtol, for rᵀS⁻¹r. The rest is for the power of A.
 _EXCESS = 0.1
 # What a pass expects the variance to fall by, at most. If it falls more, another pass follows.
 _FALL = 1e-2
-# The products that conjugate gradients take for a point, roughly.
-_ITERATIONS = 10
 _CAUSE = "A variance may be off by {error}. Raise noise, or raise rtol."
 
 
@@ -37,7 +35,7 @@ def variances(
     """
     sites, operator = Sites(prior, points), prior.assembled.operator
     if system is not None:
-        system.expect(_ITERATIONS * len(sites))
+        system.expect(USUAL_ITERATIONS * len(sites))
     results, error = np.zeros(len(sites)), 0.0
     with operator.progress_bar("variance", len(sites)) as bar, operator.outer_loop():
         for start in range(0, len(sites), BLOCK):
