@@ -14,11 +14,14 @@ from support.cli import COMM
 from support.compat import linear_problem
 from support.meshes import zero_on_boundary
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fracpow import FractionalSolver
+from dolfinx_fracpow.core.linalg.petsc import has_package
+from dolfinx_fracpow.core.multigrid.coarsening import BOOMERAMG
 from operators import FORMS, box, in_a_ball
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -28,11 +31,21 @@ POISSON_SOLVERS: dict[str, dict[str, Any]] = {
     "CG, GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
     "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-8},
 }
+# BoomerAMG with the best settings that were found: without aggressive coarsening, and with it.
+_HYPRE = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+_AGGRESSIVE = {"": {}, ", aggressive": {"agg_nl": 1}, ", two paths": BOOMERAMG}
+if has_package("hypre") and not np.iscomplexobj(PETSc.ScalarType(0)):
+    for _name, _more in _AGGRESSIVE.items():
+        POISSON_SOLVERS[f"CG, BoomerAMG{_name}"] = {
+            "ksp_type": "cg",
+            "pc_type": "hypre",
+            "ksp_rtol": 1e-8,
+            **{f"pc_hypre_boomeramg_{key}": value for key, value in (_HYPRE | _more).items()},
+        }
 # Past these numbers of unknowns in 2D and in 3D, a solver has been seen to lose to another.
 _OUT_OF_THE_RACE = {
-    "MUMPS, AMD": (2e6, 3e4),
-    "MUMPS, METIS": (2e6, 1e5),
-    "CG, GAMG": (math.inf, math.inf),
+    "MUMPS, AMD": (5e5, 3e4),
+    "MUMPS, METIS": (1e5, 3e4),
     "CG, Jacobi": (1e5, 2e6),
 }
 _SERIAL_NUMBERS = itertools.count()
@@ -73,8 +86,8 @@ class Problem:
         """Return the names of the solvers that may be the fastest at this size."""
         return [
             name
-            for name, limits in _OUT_OF_THE_RACE.items()
-            if self.unknowns < limits[self.dimension - 2]
+            for name in POISSON_SOLVERS
+            if self.unknowns < _OUT_OF_THE_RACE.get(name, (math.inf,) * 2)[self.dimension - 2]
         ]
 
     def fastest_poisson(self, repeats: int = 1) -> str:
