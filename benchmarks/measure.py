@@ -47,8 +47,9 @@ def solve_once(problem: Problem, **keywords: Any) -> SolveInfo:
 
 
 def summary(info: SolveInfo) -> str:
-    """Return the routes, and the counts of factorisations, solves and iterations."""
-    return f"{', '.join(info.routes)}: {info.factorizations}/{info.solves}/{info.iterations}"
+    """Return the strategy, the routes, and the counts of factorisations, solves and iterations."""
+    counts = f"{info.factorizations}/{info.solves}/{info.iterations}"
+    return f"{info.strategy} by {', '.join(info.routes)}: {counts}"
 
 
 def _peak_bytes() -> int:

@@ -5,15 +5,22 @@ is given as routes: factorisations/solves/iterations.
 """
 
 import re
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import demo_path  # noqa: F401
 from support import cli
+from support.blocks import matrix, vector
 from support.exact import relative_error
 
+import numpy as np
+from petsc4py import PETSc
+
 import rivals
+from dolfinx_fracpow import FractionalPC, MaternField
 from measure import measure, solve_once, summary
-from problems import MUMPS, Problem, timed_in_turn, warm_up
+from problems import MUMPS, Problem, timed, timed_in_turn, warm_up
 
 REPEATS = 3
 PROBLEMS = {
@@ -26,7 +33,8 @@ PROBLEMS = {
     "hard": ["lognormal-32x3", "stretched-32x3", "Hcurl-16x3", "elasticity-20x3", "DG-10x3"],
     "lumped": ["40x3"],
     "tolerance": ["512x2"],
-    "ranks": ["512x2"],
+    "ranks": ["512x2", "60x3"],
+    "uses": ["512x2", "48x3"],
 }
 
 
@@ -73,6 +81,50 @@ def looser_tolerance(names: list[str]) -> None:
         cli.say(f"{problem.name}: 1e-4 takes {loose / tight:.2f} × the time of 1e-8")
 
 
+def other_uses(names: list[str]) -> None:
+    """Print the time of a second load and of the other features, in the fastest Poisson solves."""
+    for name in names:
+        _each_use(warm_up(name))
+        cli.print_table([name, "/ Poisson", "work"], _each_use(Problem(name)))
+
+
+def _each_use(problem: Problem) -> list[list[str]]:
+    unit = timed(partial(problem.poisson, problem.fastest_poisson()), REPEATS)[1]
+    rows = []
+
+    def record(label: str, action: Callable[[], Any]) -> None:
+        info, seconds = timed(action)
+        rows.append([label, f"{seconds / unit:.2f}", summary(info)])
+
+    def after(owner: Any, method: Callable[..., Any], *arguments: Any) -> Any:
+        method(*arguments)
+        return owner.info
+
+    def first_sample() -> Any:
+        with MaternField(problem.V, 0.75, 0.2, seed=0, progress=False) as field:
+            return after(field, field.sample)
+
+    def precondition() -> Any:
+        with FractionalPC(problem.a, 0.5, bcs=[problem.bc]) as preconditioner:
+            pc = PETSc.PC().create(cli.COMM)
+            pc.setOperators(K)
+            preconditioner.attach(pc)
+            return after(preconditioner, pc.apply, b, b.duplicate())
+
+    with problem.solver() as solver:
+        u, dJ = solver.solve(problem.f), problem.linear_form(problem.loads["jumps"])
+        for label, method, *arguments in [
+            ("a second load", solver.solve, problem.loads["jumps"]),
+            ("evaluate exp(−√A/10)", solver.evaluate, lambda lam: np.exp(-(lam**0.5) / 10), u),
+            ("gradient in α", solver.gradient, problem.f, dJ, ["alpha"]),
+        ]:
+            record(label, partial(after, solver, method, *arguments))
+    K, b = matrix(problem.a, [problem.bc]), vector(problem.linear_form(problem.f), [problem.bc])
+    record("MaternField, first sample", first_sample)
+    record("FractionalPC, set-up and one use", precondition)
+    return rows
+
+
 def two_ranks(names: list[str]) -> None:
     """Print the speed-up on two ranks, beside that of the fastest Poisson solve."""
     rows = []
@@ -106,6 +158,8 @@ def main() -> None:
                 against_mfn(names)
             case "tolerance":
                 looser_tolerance(names)
+            case "uses":
+                other_uses(names)
             case "ranks":
                 two_ranks(names)
             case _:

@@ -91,9 +91,9 @@ def read_flags() -> argparse.Namespace:
     add("--steps", type=cli.integer(1), default=60, help="the steps of UM, which set its error")
     add(
         "--strategy",
-        choices=["auto", "recurrence", "krylov"],
+        choices=["auto", "recurrence", "krylov", "multishift"],
         nargs="+",
-        default=["recurrence", "krylov"],
+        default=["recurrence", "krylov", "multishift"],
         help="how to apply the scheme",
     )
     add("--rtol", type=float, default=1e-8, help="the relative error allowed")

@@ -26,7 +26,6 @@ requirements:
     - fenics-dolfinx >=0.9
     - mpi4py
     - petsc4py
-    - cffi >=1.15
     - numpy >=1.23
     - scipy >=1.10
     - tqdm >=4.60

@@ -15,12 +15,12 @@ from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.errors import ArgumentError, OperatorError
 
 from . import checks
-from .compiler import Compiler
+from .compiler import Compiled, Compiler
 from .constraints.multipoint import multipoint_ties
 from .constraints.periodic import Periodic, periodic_ties
 from .constraints.unknowns import Ties, Unknowns
 from .load_assembly import LoadAssembler
-from .matrix_assembly import MatrixAssembler
+from .matrix_assembly import MatrixAssembler, suits_csr
 from .parameters import Snapshot, functions_behind
 from .rigid_body import rigid_body_modes
 
@@ -94,7 +94,7 @@ class FormDiscretisation:
         self.free = self._unknowns.free
         # The blocks of K and M with free rows and fixed columns.
         self._couplings: list[Matrix] = []
-        self._matrices, self._is_reassembled = MatrixAssembler(compiler), False
+        self._matrices, self._is_reassembled = MatrixAssembler(), False
         self._snapshot: Snapshot | None = None
 
     @cached_property
@@ -111,15 +111,13 @@ class FormDiscretisation:
         self._snapshot = Snapshot(self.V.mesh, {"a": self.a, "mass": self.mass})
         null = self._null_vectors()
         self.destroy()
-        K = self._split(self._matrices(self._a, "a"))
-        M = self._matrices(
-            self._mass, "a" if _fill_the_same_pattern(self.V, self.a, self.mass) else "mass"
-        )
+        K = self._free_block(self._a, "a", is_lumped=False)
+        shares_pattern = _fill_the_same_pattern(self.V, self.a, self.mass)
+        M = self._free_block(self._mass, "a" if shares_pattern else "mass", self.is_lumped)
         # The storage is worth its memory only once a first update() suggests more.
         if not self._is_reassembled:
             self._matrices.release()
         self._is_reassembled = True
-        M = self._split(self._lumped(M) if self.is_lumped else M)
         self._prepare_for_multigrid(K)
         return kind(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
 
@@ -143,10 +141,23 @@ class FormDiscretisation:
             )
         return diagonal_matrix(row_sums, self.comm)
 
-    def _split(self, whole: PETSc.Mat) -> PETSc.Mat:
-        block, coupling = self._unknowns.blocks(whole, self.free, self._unknowns.fixed)
+    def _free_block(self, form: Compiled, pattern: str, is_lumped: bool) -> PETSc.Mat:
+        """Return the free rows and columns of a matrix, and keep its fixed columns."""
+        is_free = np.ones(self.owned, bool)
+        # Ties and lumping need the matrix with no condition, and then both forms take that way.
+        if suits_csr(form) and self.constraints is None and not self.is_lumped:
+            is_free[self._unknowns.fixed] = False
+            block, coupling = self._matrices(form, pattern, is_free)
+        else:
+            if suits_csr(form):
+                whole, no_columns = self._matrices(form, pattern, is_free)
+                no_columns.destroy()
+            else:
+                whole = self.compiler.matrix(form)
+            whole = self._lumped(whole) if is_lumped else whole
+            block, coupling = self._unknowns.blocks(whole, self.free, self._unknowns.fixed)
+            whole.destroy()
         self._couplings.append(Matrix(coupling))
-        whole.destroy()
         return block
 
     def restrict(self, load: Array) -> Array:

@@ -45,6 +45,8 @@ _MAX_ITERATIONS = 2000
 _LEAST_SCALED_MASS = 0.25
 # The λ_max/λ_min that is assumed if V has no unknown. The mesh then has only a few cells.
 _CONDITION_OF_A_FEW_CELLS = 1e4
+# One solve for the solution, and about four for the preconditioner.
+_DIGITS_FOR_A_SHIFT = 30
 
 
 class Transfer(Protocol):
@@ -156,6 +158,7 @@ class TwoLevels:
             return np.zeros_like(load)
         if math.isinf(shift):
             return pencil.project(operator.mass.solve(pencil.project_load(load)[None])[0])
+        operator.systems.iterate_if_cheaper(shift, _DIGITS_FOR_A_SHIFT)
         return np.asarray(operator.systems.solve(shift, load[None], rtol, Keep.NO)[0][0])
 
     def _coarse_corrected(self, shift: float, matrix: Matrix, residual: Array, z: Array) -> Array:

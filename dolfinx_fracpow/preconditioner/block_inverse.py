@@ -1,6 +1,7 @@
 """The inverse of M h(M⁻¹K), for a weighted sum of powers h, as a fixed linear operator."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.core.strategies.recurrence import apply_recurrence
 from dolfinx_fracpow.errors import ArgumentError
 
+from .by_multigrid import FOR_THE_FUNCTION, MultigridInverse, multigrid_inverse
+
 # A multigrid cycle errs by more than this, so a closer rational function would gain nothing.
 _INEXACT_RTOL = 0.05
 
@@ -27,12 +30,14 @@ _INEXACT_RTOL = 0.05
 class BlockInverse:
     """Maps loads to coefficients, symmetrically and definitely. Makes and keeps its factors.
 
-    With inexact solves, only a sum of them with positive weights is sure to stay definite, and
-    that decreases in λ. An inverse that grows is then applied as R K R, with R = (λ h(λ))^-½.
+    It takes the shared hierarchy instead where that is cheaper. With inexact solves that the user
+    named, only a sum of them with positive weights is sure to stay definite, and that decreases in
+    λ. An inverse that grows is then applied as R K R, with R = (λ h(λ))^-½.
     """
 
     def __init__(self, operator: Operator, terms: Mapping[float, float], scheme: Scheme) -> None:
         self._operator = operator
+        self._by_multigrid: MultigridInverse | None = None
         self._is_sandwich = not operator.is_direct and min(terms) < 0
         self.approximation = Approximation(RationalFunction(), scheme, 0.0)
         block = sum_of_powers(terms)
@@ -43,16 +48,31 @@ class BlockInverse:
             self._on_null_space = 1 / terms[0]
         if operator.pencil.range_dimension == 0:
             return
-        self.approximation = self._approximate(terms, scheme)
+        if operator.hierarchy is not None and isinstance(scheme, Minimax):
+            with suppress(ArgumentError):
+                if (fit := self._approximate(terms, scheme, FOR_THE_FUNCTION)).function.solves:
+                    self._by_multigrid = multigrid_inverse(operator, fit)
+        if self._by_multigrid is not None:
+            self.approximation = self._by_multigrid.approximation
+            return
+        self.approximation = self._approximate(terms, scheme, budget.SCHEME)
         function = self.approximation.function
         for shift in [0.0] * (function.power < 0) + list(function.shifts.flat):
             operator.systems.factor(shift, Keep.YES)
         operator.systems.release_scratch()
 
-    def _approximate(self, terms: Mapping[float, float], scheme: Scheme) -> Approximation:
+    @property
+    def strategy(self) -> str:
+        """The name that ``info`` reports."""
+        return "recurrence" if self._by_multigrid is None else "multishift"
+
+    def _approximate(
+        self, terms: Mapping[float, float], scheme: Scheme, part: float
+    ) -> Approximation:
+        """Fit the inverse of the sum of powers, to a part of ``rtol``."""
         operator = self._operator
         lower, upper = operator.spectrum.lower, operator.spectrum.upper
-        rtol = budget.SCHEME * operator.settings.rtol
+        rtol = part * operator.settings.rtol
         rtol *= budget.APPLIED_TWICE if self._is_sandwich else 1
         if not isinstance(scheme, Minimax) and not (len(terms) == 1 and operator.is_direct):
             raise ArgumentError(
@@ -92,5 +112,7 @@ class BlockInverse:
         return np.asarray(result + (self._rational(pencil.K @ x) if self._is_sandwich else x))
 
     def _rational(self, load: Array) -> Array:
+        if self._by_multigrid is not None:
+            return self._by_multigrid.apply(load)
         function = self.approximation.function
-        return apply_recurrence(self._operator, function, load[None], None, Keep.YES)[0][0]
+        return apply_recurrence(self._operator, function, load[None], None, Keep.YES).vectors[0]

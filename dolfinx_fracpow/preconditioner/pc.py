@@ -41,7 +41,7 @@ class FractionalPC(OperatorHolder):
     It maps a load to coefficients in the layout of the form's space, and is the identity on
     Dirichlet and constrained rows. It is linear, symmetric and positive definite. Every method is
     collective. ``info`` has the solves of the last set-up or application, and all factorisations
-    so far.
+    and hierarchies so far.
 
     Args:
         a: The UFL bilinear form of A.
@@ -58,6 +58,17 @@ class FractionalPC(OperatorHolder):
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
         entity_maps: Passed to ``dolfinx.fem.form``.
+
+    Raises:
+        ArgumentError: If an argument is invalid, or differs between ranks.
+        OperatorError: If the operator is not symmetric, or not definite outside ``nullspace``.
+
+    Example:
+        Precondition a KSP whose matrix behaves like the H^(1/2) inner product::
+
+            with FractionalPC(a, 0.5, bcs=[bc]) as preconditioner:
+                preconditioner.attach(ksp.getPC())
+                ksp.solve(b, x)
     """
 
     def __init__(
@@ -84,6 +95,7 @@ class FractionalPC(OperatorHolder):
             problem.comm,
             scheme=scheme,
             rtol=rtol,
+            strategy="auto",
             spectrum=spectrum,
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,
@@ -97,7 +109,7 @@ class FractionalPC(OperatorHolder):
         self._sources |= {f"the weight of A^{power:g}": w for power, w in weights.items()}
         self._inverse: BlockInverse | None = None
         self._options_in_use: dict[str, object] = {}
-        self._factorizations = 0
+        self._factorizations = self._hierarchies = 0
         # Options behind an outer prefix may ask for multigrid where a factor would not fit.
         if not any(key.find(self._own_prefix) > 0 for key in database_under("")):
             with self._destroyed_on_failure():
@@ -133,7 +145,10 @@ class FractionalPC(OperatorHolder):
         operator, approximation = self._assembled.operator, inverse.approximation
         work = operator.take_work()
         work.factorizations = self._factorizations = self._factorizations + work.factorizations
-        self._assembled.record(approximation.scheme, "recurrence", work, approximation.error, start)
+        work.hierarchies = self._hierarchies = self._hierarchies + work.hierarchies
+        self._assembled.record(
+            approximation.scheme, inverse.strategy, work, approximation.error, start
+        )
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make a PETSc PC apply this preconditioner."""
@@ -173,11 +188,15 @@ class FractionalPC(OperatorHolder):
         apply_on_free(self._assembled.discretisation, self._inverse.apply, x, y)
         self._record(self._inverse, start)
 
+    def _description(self) -> str:
+        powers = (f"{weight:g} A^{exponent:g}" for exponent, weight in self._terms.items())
+        return f"FractionalPC: the inverse of M ({' + '.join(powers)})"
+
+    def __repr__(self) -> str:
+        return f"<{self._description()}, rtol={self._assembled.settings.rtol:g}>"
+
     def _view(self, viewer: PETSc.Viewer) -> None:
-        powers = " + ".join(
-            f"{weight:g} A^{exponent:g}" for exponent, weight in self._terms.items()
-        )
-        viewer.printfASCII(f"FractionalPC: the inverse of M ({powers})\n")
+        viewer.printfASCII(f"{self._description()}\n")
         if self._inverse is None:
             return
         for line in str(self.info).splitlines():
@@ -205,6 +224,9 @@ class PCContext:
 
     def __init__(self, preconditioner: FractionalPC | None = None) -> None:
         self._preconditioner, self._name = preconditioner, "default"
+
+    def __repr__(self) -> str:
+        return f"<PCContext of {self._preconditioner or f'the FractionalPC named {self._name!r}'}>"
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read ``-pc_fracpow_name``."""

@@ -17,11 +17,15 @@ from . import budget
 # If λ_min may move by more than this of itself, the operator counts as singular.
 NO_DIGITS_LEFT = 5e-3
 # The order of magnitude is enough.
-_POWER_STEPS = 3
+_POWER_STEPS, _ROUGH = 3, 0.03
 
 
 def eigenvalue_round_off(
-    pencil: Pencil, lowest: float, mass_lower: float, rtol: float, solve: Callable[[Array], Array]
+    pencil: Pencil,
+    lowest: float,
+    mass_lower: float,
+    rtol: float,
+    solve: Callable[[Array, float], Array],
 ) -> float:
     """Return the relative change of any eigenvalue that rounding the entries of K can cause.
 
@@ -30,7 +34,7 @@ def eigenvalue_round_off(
         lowest: An estimate of λ_min.
         mass_lower: A lower bound of the eigenvalues of M over its diagonal.
         rtol: The tolerance; ``solve`` is called only if the cheap bound matters beside it.
-        solve: Maps a load b to K⁻¹b, to a digit or two.
+        solve: Maps a load b and a relative residual to K⁻¹b.
     """
     round_off = EPS * pencil.stiffness / (lowest * mass_lower)
     if round_off > min(budget.NEGLIGIBLE * rtol, NO_DIGITS_LEFT):
@@ -38,15 +42,16 @@ def eigenvalue_round_off(
     return round_off
 
 
-def _scaled_condition(pencil: Pencil, solve: Callable[[Array], Array]) -> float:
+def _scaled_condition(pencil: Pencil, solve: Callable[[Array, float], Array]) -> float:
     """Estimate λ_max(K⁻¹D) by the power method.
 
     On a graded mesh it is far below λ_max/λ_min. With a stiff inclusion it is not.
     """
     diagonal = pencil.K_diagonal
     x = pencil.random_vector() * np.sqrt(pencil.M_diagonal / diagonal)
-    growth = 1.0
+    # In the random start, one eigenvector has about 1/√n of the norm. After that it stands out.
+    growth, rtol = 1.0, _ROUGH / math.sqrt(pencil.size)
     for _ in range(_POWER_STEPS):
-        x = solve(diagonal * x / math.sqrt(inner(pencil.comm, x, diagonal * x)))
-        growth = math.sqrt(inner(pencil.comm, x, diagonal * x))
+        x = solve(diagonal * x / math.sqrt(inner(pencil.comm, x, diagonal * x)), rtol)
+        growth, rtol = math.sqrt(inner(pencil.comm, x, diagonal * x)), _ROUGH
     return max(growth, 1.0)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -47,7 +49,7 @@ class Matrix:
 
 @dataclass(frozen=True)
 class CSR:
-    """A copy of this rank's rows of a real matrix, with global column numbers."""
+    """This rank's rows of a matrix, with global column numbers. The arrays must not be changed."""
 
     start: Array
     columns: Array
@@ -55,9 +57,31 @@ class CSR:
 
     @staticmethod
     def of(mat: PETSc.Mat) -> "CSR":
-        """Return the rows of a matrix, whose imaginary part is dropped."""
-        start, columns, values = mat.getValuesCSR()
-        return CSR(start, columns, np.ascontiguousarray(values.real))
+        """Return the rows of a matrix: a copy, unless it was built round them by ``as_matrix``."""
+        return mat.getAttr("CSR") or CSR(*mat.getValuesCSR())
+
+    @property
+    def real(self) -> "CSR":
+        """The real part."""
+        return CSR(self.start, self.columns, np.ascontiguousarray(self.values.real))
+
+    def has_the_pattern_of(self, other: "CSR") -> bool:
+        """Return whether both have their entries in the same places, on this rank."""
+        pairs = (self.start, other.start), (self.columns, other.columns)
+        return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in pairs)
+
+    def as_matrix(self, comm: MPI.Comm, columns: int) -> PETSc.Mat:
+        """Return a matrix of which this rank owns so many columns.
+
+        On one rank it shares these arrays, and each row must be sorted.
+        """
+        sizes = (len(self.start) - 1, None), (columns, None)
+        csr = self.start, self.columns, self.values
+        if comm.size > 1 or not len(self.values):
+            return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        mat = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+        mat.setAttr("CSR", self)
+        return mat
 
 
 def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:

@@ -2,7 +2,6 @@
 
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.errors import ArgumentError, OperatorError
 
-from .matrix import Matrix
+from .matrix import CSR, Matrix
 from .parallel import EPS, Array, components, everywhere, inner, largest, total
 
 _ASYMMETRY = 1e-12
@@ -26,17 +25,6 @@ _NOT_POSITIVE = (
     "The {} is singular or indefinite: an entry of its diagonal is not positive. Check the signs "
     "of its coefficients, and that its form covers every cell."
 )
-
-
-@dataclass(frozen=True)
-class _Entries:
-    """A matrix's sparsity on this rank, each row's sum of absolute values, and its stored zeros."""
-
-    row_starts: Array
-    columns: Array
-    row_sums: Array
-    zeros: int
-    is_real: bool
 
 
 def _have_the_same_ghosts(K: PETSc.Mat, M: PETSc.Mat) -> bool:
@@ -69,7 +57,9 @@ class Pencil:
         K_diagonal: That of K. A zero row, which the null space must cover, has a stand-in.
         K_row_sums: A diagonal matrix that bounds |K| from above, as Gershgorin's sums do.
         stiffness: The largest K_ii/M_ii.
-        pattern: Checksums of where both have entries on this rank.
+        K_rows: This rank's rows of K.
+        M_rows: Those of M.
+        nonzeros: The entries that K stores, on all ranks.
         M_diagonal: That of M.
         M_row_sums: The same bound for M.
     """
@@ -115,39 +105,47 @@ class Pencil:
 
     def _inspect(self) -> None:
         self.K_diagonal, self.M_diagonal = self.K.diagonal(), self.M.diagonal()
-        of_K = self._check(self.K, self.K_diagonal, "operator")
-        of_M = self._check(self.M, self.M_diagonal, "mass matrix")
-        self.K_row_sums, self.M_row_sums = of_K.row_sums, of_M.row_sums
+        self.K_rows, self.M_rows = CSR.of(self.K.mat), CSR.of(self.M.mat)
+        self.K_row_sums = self._row_sums(self.K, self.K_rows, self.K_diagonal, "operator")
+        self.M_row_sums = self._row_sums(self.M, self.M_rows, self.M_diagonal, "mass matrix")
         if not everywhere(self.comm, self.M_diagonal > 0):
             raise OperatorError(_NOT_POSITIVE.format("mass matrix"))
         self._fill_zero_rows()
         self.stiffness = largest(self.comm, self.K_diagonal / self.M_diagonal)
         if self.is_symmetric:
-            self._require_symmetric(self.K, of_K, "operator", _SYMMETRIC_FALSE)
-        self._require_symmetric(self.M, of_M, "mass matrix", "")
-        self.same_pattern = everywhere(
-            self.comm,
-            np.array_equal(of_K.row_starts, of_M.row_starts)
-            and np.array_equal(of_K.columns, of_M.columns),
-        ) and _have_the_same_ghosts(self.K.mat, self.M.mat)
-        distinct = [of_K] if self.same_pattern else [of_K, of_M]
-        self.pattern = [zlib.crc32(part) for e in distinct for part in (e.row_starts, e.columns)]
-        self.nonzeros = int(total(self.comm, len(of_K.columns)))
-        self.stored_zeros = int(total(self.comm, of_K.zeros))
+            self._require_symmetric(
+                self.K, self.K_rows, self.K_row_sums, "operator", _SYMMETRIC_FALSE
+            )
+        self._require_symmetric(self.M, self.M_rows, self.M_row_sums, "mass matrix", "")
+        self.nonzeros = int(total(self.comm, len(self.K_rows.columns)))
 
-    def _check(self, matrix: Matrix, diagonal: Array, name: str) -> _Entries:
-        row_starts, columns, values = matrix.mat.getValuesCSR()
-        if not everywhere(self.comm, np.isfinite(values)):
+    @cached_property
+    def same_pattern(self) -> bool:
+        """Whether K and M can be added entry by entry. Collective at its first use."""
+        is_same = everywhere(self.comm, self.K_rows.has_the_pattern_of(self.M_rows))
+        return is_same and _have_the_same_ghosts(self.K.mat, self.M.mat)
+
+    @cached_property
+    def pattern(self) -> list[int]:
+        """Checksums of where K and M have entries on this rank."""
+        return [zlib.crc32(a) for r in (self.K_rows, self.M_rows) for a in (r.start, r.columns)]
+
+    @cached_property
+    def stored_zeros(self) -> int:
+        """The entries of K that are stored but zero. Collective at its first use."""
+        return self.nonzeros - int(total(self.comm, np.count_nonzero(self.K_rows.values)))
+
+    def _row_sums(self, matrix: Matrix, rows: CSR, diagonal: Array, name: str) -> Array:
+        """Return a diagonal matrix that bounds |matrix|, after checking the entries."""
+        row_starts, columns, values = rows.start, rows.columns, rows.values
+        row_sums, is_filled = np.zeros(len(diagonal)), np.diff(row_starts) > 0
+        row_sums[is_filled] = np.add.reduceat(np.abs(values), row_starts[:-1][is_filled])
+        if not everywhere(self.comm, np.isfinite(row_sums)):
             raise OperatorError(
                 f"The {name} holds NaN or inf; check its coefficients and the mesh."
             )
-        row_sums, is_filled = np.zeros(len(diagonal)), np.diff(row_starts) > 0
-        row_sums[is_filled] = np.add.reduceat(np.abs(values), row_starts[:-1][is_filled])
         if not everywhere(self.comm, (diagonal > 0) | (row_sums == 0)):
             raise OperatorError(_NOT_POSITIVE.format(name))
-        is_real = not np.iscomplexobj(values) or bool(
-            np.all(np.abs(values.imag) <= 4 * EPS * np.repeat(row_sums, np.diff(row_starts)))
-        )
         positive = np.where(diagonal > 0, diagonal, 1.0)
         if (excess := largest(self.comm, row_sums / positive)) > _USUAL_ROW_SUM:
             # Σ_j |a_ij| s_i/s_j is a bound for any s, and with s = √diagonal it has no units.
@@ -158,7 +156,7 @@ class Pencil:
             absolute.destroy()
             if largest(self.comm, scaled / positive) < excess / 2:
                 row_sums = scaled
-        return _Entries(row_starts, columns, row_sums, int(np.sum(values == 0)), is_real)
+        return row_sums
 
     def _fill_zero_rows(self) -> None:
         """Give K's zero rows the scale of its softest other row, for all that divides by them."""
@@ -177,13 +175,17 @@ class Pencil:
                 + " If a row is meant to be zero, add its unit vector to nullspace."
             )
 
-    def _require_symmetric(self, matrix: Matrix, entries: _Entries, name: str, hint: str) -> None:
-        if not everywhere(self.comm, entries.is_real):
+    def _require_symmetric(
+        self, matrix: Matrix, rows: CSR, row_sums: Array, name: str, hint: str
+    ) -> None:
+        is_real = not np.iscomplexobj(rows.values) or np.all(
+            np.abs(rows.values.imag) <= 4 * EPS * np.repeat(row_sums, np.diff(rows.start))
+        )
+        if not everywhere(self.comm, is_real):
             raise OperatorError(
                 f"The {name} has complex entries, and MUMPS has no Hermitian Cholesky "
                 f"factorisation. Use real coefficients in the form; f may be complex.{hint}"
             )
-        row_sums = entries.row_sums
         x = self.random.uniform(-1, 1, self.local_size) / np.sqrt(row_sums)
         skew = np.abs(matrix @ x - matrix.call(matrix.mat.multTranspose, x))
         asymmetry = largest(self.comm, skew / np.sqrt(row_sums))
@@ -240,7 +242,7 @@ class Pencil:
         return load - components(self.comm, self.null_vectors, load) @ self.null_loads
 
     def random_vector(self) -> Array:
-        """Return seeded coefficients with about the same share of every eigenvector."""
+        """Return seeded coefficients with a component of about 1 in every eigenvector."""
         noise = self.random.standard_normal(self.local_size) / np.sqrt(self.M_diagonal)
         return noise.astype(PETSc.ScalarType)
 

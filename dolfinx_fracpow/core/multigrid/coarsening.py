@@ -1,4 +1,8 @@
-"""The grids of the hierarchy: PETSc chooses each prolongation P from K, and M follows as PᵀMP."""
+"""The grids of the hierarchy: PETSc chooses each prolongation P from K, and M follows.
+
+A coarse M is PᵀMP, or a diagonal matrix that bounds it from above. Either keeps the eigenvalues of
+the preconditioned matrix at most 1.
+"""
 
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -6,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fracpow.core.linalg.matrix import CSR, diagonal_matrix, has_near_null_space
+from dolfinx_fracpow.core.linalg.matrix import CSR, Matrix, diagonal_matrix, has_near_null_space
 from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.linalg.petsc import has_package, inserted
@@ -97,30 +101,56 @@ def _coarse_levels(K: PETSc.Mat, stack: ExitStack) -> list[tuple[PETSc.Mat, PETS
 
 def _on_one_pattern(K: PETSc.Mat, M: PETSc.Mat, of_K: CSR, of_M: CSR) -> tuple[CSR, Array]:
     """Return K, and the values of M, on the union of their patterns."""
-    is_same = np.array_equal(of_K.start, of_M.start) and np.array_equal(of_K.columns, of_M.columns)
-    if everywhere(K.comm.tompi4py(), is_same):
-        return of_K, of_M.values
-    padded = []
-    for matrix, other in ((K, M), (M, K)):
-        union = other.duplicate(copy=False)
-        union.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
-        padded.append(CSR.of(union))
-        union.destroy()
-    return padded[0], padded[1].values
+    if not everywhere(K.comm.tompi4py(), of_K.has_the_pattern_of(of_M)):
+        padded = []
+        for matrix, other in ((K, M), (M, K)):
+            union = other.duplicate(copy=False)
+            union.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT)
+            padded.append(CSR.of(union))
+            union.destroy()
+        of_K, of_M = padded
+    return of_K.real, of_M.real.values
+
+
+def _lumped(P: PETSc.Mat, of_P: CSR, masses: Array) -> Array:
+    """Return |P|ᵀ(masses · |P|1), a diagonal matrix that bounds Pᵀ diag(masses) P from above."""
+    absolute = CSR(of_P.start, of_P.columns, np.abs(of_P.values))
+    matrix = Matrix(absolute.as_matrix(P.comm.tompi4py(), P.getLocalSize()[1]))
+    fine, coarse = matrix.mat.createVecLeft(), matrix.mat.createVecRight()
+    fine.array_w[:] = masses * (matrix @ np.ones(coarse.getLocalSize()))
+    matrix.mat.multTranspose(fine, coarse)
+    lumped = np.array(coarse.array_r)
+    for owned in (fine, coarse, matrix):
+        owned.destroy()
+    return lumped
+
+
+def _on_the_diagonal(K: PETSc.Mat, masses: Array) -> tuple[CSR, Array]:
+    """Return the rows of K, and the values of diag(masses) on its pattern."""
+    rows = CSR.of(K)
+    lengths = np.diff(rows.start)
+    is_diagonal = rows.columns == np.repeat(np.arange(*K.getOwnershipRange()), lengths)
+    return rows, is_diagonal * np.repeat(masses, lengths)
 
 
 def coarsen(pencil: Pencil) -> list[Grid]:
     """Return the grids, from the pencil's own to the coarsest. Raises PETSc's errors."""
-    K, M = pencil.K.mat, pencil.M.mat
-    of_K, of_M = CSR.of(K), CSR.of(M)
-    grids = []
+    K, M, masses = pencil.K.mat, pencil.M.mat, pencil.M_row_sums
+    # If P interpolates constants and M has no negative entry, lumping changes only the mass of
+    # rough vectors, which the smoother resolves. It saves a product that costs half of coarsening.
+    lumps = takes_boomeramg(K) and everywhere(pencil.comm, pencil.M_rows.values.min(initial=0) >= 0)
+    lumps = lumps and K.getSize()[0] > COARSEST
+    matrices, grids = _on_one_pattern(K, M, pencil.K_rows, pencil.M_rows), []
     with ExitStack() as stack:
         for P, coarse in _coarse_levels(K, stack):
-            grids.append(
-                Grid(K.getOwnershipRanges(), *_on_one_pattern(K, M, of_K, of_M), CSR.of(P))
-            )
-            K, M = coarse, M.ptap(P)
-            stack.callback(M.destroy)
-            of_K, of_M = CSR.of(K), CSR.of(M)
-        grids.append(Grid(K.getOwnershipRanges(), *_on_one_pattern(K, M, of_K, of_M), None))
+            of_P = CSR.of(P).real
+            grids.append(Grid(K.getOwnershipRanges(), *matrices, of_P))
+            K = coarse
+            if lumps:
+                masses = _lumped(P, of_P, masses)
+                matrices = _on_the_diagonal(K, masses)
+            else:
+                stack.callback((M := M.ptap(P)).destroy)
+                matrices = _on_one_pattern(K, M, CSR.of(K), CSR.of(M))
+        grids.append(Grid(K.getOwnershipRanges(), *matrices, None))
     return grids

@@ -28,13 +28,11 @@ class Halo:
     Attributes:
         rows: The number of this rank's own rows.
         size: The number of rows with the ghosts.
-        exchanges: How often ghosts have been exchanged.
     """
 
     def __init__(self, comm: MPI.Comm, ranges: Array, columns: Sequence[Array]) -> None:
         self._first, self._end = (int(end) for end in ranges[comm.rank : comm.rank + 2])
         self.size = self.rows = self._end - self._first
-        self.exchanges = 0
         self._forest: PETSc.SF | None = None
         if comm.size == 1:
             return
@@ -61,7 +59,6 @@ class Halo:
     def update_ghosts(self, x: Array) -> None:
         """Copy the owners' rows into the ghost rows."""
         if self._forest is not None:
-            self.exchanges += 1
             arguments = _row_type(x.shape[1] * x.itemsize), x[: self.rows], x[self.rows :]
             self._forest.bcastBegin(*arguments, MPI.REPLACE)
             self._forest.bcastEnd(*arguments, MPI.REPLACE)
@@ -69,7 +66,6 @@ class Halo:
     def add_to_owners(self, x: Array) -> None:
         """Add the ghost rows to the owners' rows."""
         if self._forest is not None:
-            self.exchanges += 1
             # PETSc can move single-precision numbers, but not add them.
             received = np.empty((len(self._shared), x.shape[1]), x.dtype)
             arguments = _row_type(x.shape[1] * x.itemsize), x[self.rows :], received

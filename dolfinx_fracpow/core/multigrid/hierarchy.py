@@ -1,6 +1,9 @@
 """The levels of a pencil, and the V-cycle on them."""
 
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from petsc4py import PETSc
@@ -64,6 +67,7 @@ class Hierarchy:
         self.scales = np.array([1 / largest(comm, diagonal) for diagonal in diagonals])
         entries = total(comm, [len(grid.M) for grid in grids])
         self.complexity = float(entries.sum() / entries[0])
+        self._prolongations = [(a.P, b.ranges) for a, b in pairwise(grids) if a.P is not None]
         self.coarsest: Coarsest | None = None
         if len(grids) > 1 and grids[-1].ranges[-1] <= _MOST_DENSE:
             self.coarsest = Coarsest(comm, grids.pop(), self.scales, len(pencil.null_vectors))
@@ -89,6 +93,16 @@ class Hierarchy:
                 self.levels.append(Level(comm, found[WIDE], rows, halo, self.scales, P))
             self._resources = stack.pop_all()
 
+    @cached_property
+    def prolongations(self) -> list[PETSc.Mat]:
+        """Those of the levels as PETSc's matrices, from the finest down. Collective at first."""
+        comm, matrices = self.pencil.comm, []
+        for rows, ranges in self._prolongations:
+            rows = replace(rows, values=rows.values.astype(PETSc.ScalarType))
+            matrices.append(rows.as_matrix(comm, int(np.diff(ranges)[comm.rank])))
+            self._resources.callback(matrices[-1].destroy)
+        return matrices
+
     def cycle(self, layout: Layout) -> "Cycle":
         """Return the V-cycle for a layout. Its vectors are kept, and shared by all its users."""
         if layout not in self._cycles:
@@ -100,6 +114,7 @@ class Hierarchy:
         self._resources.close()
         self._cycles.clear()
         self.levels.clear()
+        self._prolongations.clear()
 
 
 class Cycle:

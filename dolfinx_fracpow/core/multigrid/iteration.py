@@ -67,7 +67,8 @@ class Iteration:
             np.ascontiguousarray(shifts, float),
             np.ascontiguousarray(loads, float),
         )
-        self.residuals = np.resize(pencil.load_size(loads), layout.lanes)
+        squares = np.einsum("ji,ji,i->j", loads, loads, hierarchy.inverse_mass)
+        self.residuals = np.resize(np.sqrt(total(pencil.comm, squares)), layout.lanes)
         self._solved = _SOLVED * self.residuals
         self._previous = np.full(layout.lanes, np.inf)
         self.path = np.zeros(layout.lanes)

@@ -39,7 +39,7 @@ class Level:
 
     Attributes:
         stiffness: The largest K_ii/M_ii after scaling.
-        bytes: Those of the matrices on this rank.
+        prolongation_bytes: The memory of P on this rank.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class Level:
         kernel("split", rows.pointer, scales, self.pointer)
         has_mass = D["M"] > 0
         self.stiffness = largest(comm, np.divide(D["K"], D["M"], np.zeros(size), where=has_mass))
-        self.bytes = ENTRY.itemsize * rows.entries + sum(a.nbytes for a in (L_start, U_start, *P))
+        self.prolongation_bytes = sum(array.nbytes for array in P)
 
 
 class Coarsest:
@@ -86,7 +86,8 @@ class Coarsest:
         dense = np.zeros((2, size, size))
         dense[:, rows, grid.K.columns] = scales[:, None] * (grid.K.values, grid.M)
         values, vectors = _eigenpairs(*total(comm, dense))
-        floor = values[min(nullity, len(values) - 1)]
+        # If the null space is all that is left, any value of the levels' own scale will do.
+        floor = values[nullity] if nullity < len(values) else 1.0
         # Round-off, or an operator that will be refused, must not make the cycle indefinite.
         values = np.maximum(np.abs(np.maximum(values, floor)), EPS * np.abs(values).max())
         # Ranks on different processors might find different bases of an eigenspace.

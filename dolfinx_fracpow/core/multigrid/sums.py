@@ -19,6 +19,8 @@ from .kernel import SINGLE, WIDE
 
 # After so many steps, a group's part of the sum is near enough to its final size.
 _STEPS_TO_SIZE = 2
+# The last group's share of the tolerance over another's. Its shifts gain two digits in a step.
+_LAST_GROUP = 0.2
 # A residual of up to this many ε D|x|, for the diagonal D, is what any stable solver leaves.
 _ROUNDINGS = 4
 _RESTARTS = 3
@@ -127,7 +129,8 @@ def _solve_real(
             while True:
                 bounds = np.bincount(lanes % count, gains * iteration.residuals, count)
                 # What the earlier groups have left of the tolerance is shared among the others.
-                if np.all(bounds <= (terms.rtol * sizes - errors) / (len(firsts) - done)):
+                sharers = max(len(firsts) - done - 1 + _LAST_GROUP, 1)
+                if np.all(bounds <= (terms.rtol * sizes - errors) / sharers):
                     break
                 if len(iteration.steps) >= terms.most_steps:
                     raise TooSlow

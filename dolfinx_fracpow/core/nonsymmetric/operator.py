@@ -110,7 +110,7 @@ class AccretiveOperator(Operator):
         The result is that of ``systems.solve``. If GMRES fails, the shift gets a factor for good.
         """
         pencil, systems = self.pencil, self.systems
-        if shift not in systems.held_shifts:
+        if shift not in systems.factored_shifts:
             if shift not in self._by_jacobi:
                 mat, prefix = shifted_matrix(pencil, shift), f"{systems.prefix}gmres_"
                 solver = InnerSolver(mat, pencil.M_diagonal, prefix, _JACOBI_GMRES, False)

@@ -11,13 +11,18 @@ from dataclasses import replace
 import numpy as np
 
 from .fitting import gauss_shifts
-from .function import RationalFunction, Reals, log_grid, relative_error
+from .function import RationalFunction, Reals, log_grid
 
 # The partial fractions take the square of the number of shifts to find.
 _MOST_SHIFTS = 3000
 # The far pole over λ_max, times the tolerance. It misses the constant by the inverse of this.
 _FAR = 100.0
-_POINTS_PER_TERM, _MORE_TERMS = 12, 8
+# The error of a fit over the asymptotic rate's, for α near ½.
+_USUAL_FACTOR = 4.0
+# The error has four half-waves for each term. With six points on each, a peak between two points
+# is at most 4 % higher; and evaluating the sum errs by a few ε.
+_POINTS_PER_TERM, _BETWEEN_POINTS, _ROUND_OFF = 24, 1.1, 4 * np.finfo(float).eps
+_MOST_TRIALS = 30
 
 
 def _partial_fractions(function: RationalFunction, far: float) -> tuple[Reals, Reals]:
@@ -45,12 +50,12 @@ def as_single_sum(
     kappa = max(upper / lower, 1.01)
     nodes, weights = _partial_fractions(function, _FAR * upper / rtol)
     # The error of the best sum of n terms falls like exp(−2π² n/ln 16κ).
-    first = max(math.floor(math.log(1 / rtol) * math.log(16 * kappa) / (2 * math.pi**2)), 1)
-    first = min(first, len(nodes))
-    grid = log_grid(lower, upper, 40 + _POINTS_PER_TERM * (first + _MORE_TERMS))
-    stages = RationalFunction(1.0, 0, function.constants, function.weights, function.shifts)
-    target = stages(grid)
-    for count in range(first, min(first + _MORE_TERMS, len(nodes)) + 1):
+    rate = 2 * math.pi**2 / math.log(16 * kappa)
+    count = min(max(round(math.log(_USUAL_FACTOR / rtol) / rate), 1), len(nodes))
+    grid = log_grid(lower, upper, 40 + _POINTS_PER_TERM * count)
+    stages = replace(function, scale=1.0, power=0)
+    target, errors, fits = stages(grid), dict[int, float](), dict[int, RationalFunction]()
+    while 1 <= count <= len(nodes) and count not in errors and len(errors) < _MOST_TRIALS:
         shifts = np.sort(nodes)
         if count < len(nodes):
             shifts = (
@@ -59,10 +64,14 @@ def as_single_sum(
         columns = 1 / ((grid[:, None] + shifts) * target[:, None])
         scales = columns.max(axis=0)
         fit = np.linalg.lstsq(columns / scales, np.ones_like(grid), rcond=1e-15)[0] / scales
-        if np.abs(columns @ fit - 1).max() > rtol:
-            continue
-        single = RationalFunction.single_stage(0.0, fit, shifts)
-        error = relative_error(single, stages, lower, upper)
-        if error <= rtol:
-            return replace(single, scale=function.scale, power=function.power), error
+        errors[count] = _BETWEEN_POINTS * np.abs(columns @ fit - 1).max() + _ROUND_OFF
+        fits[count] = RationalFunction.single_stage(0.0, fit, shifts)
+        if errors[count] * math.exp(rate) < rtol or fit.min() <= 0:
+            # Terms to spare are nearly dependent, and may then cancel.
+            count -= 1
+        elif errors[count] > rtol:
+            count += 1
+    for count in sorted(fits):
+        if errors[count] <= rtol and fits[count].weights.min() > 0:
+            return replace(fits[count], scale=function.scale, power=function.power), errors[count]
     return None

@@ -22,6 +22,8 @@ from .routes import Route
 _Numbers = TypeVar("_Numbers", float, Array)
 BYTES_PER_SCALAR = np.dtype(PETSc.ScalarType).itemsize
 _SAMPLED_ROWS = 64
+# n rows count as banded if they reach no further than this power of n, or than this many rows.
+_BANDED_POWER, _ALWAYS_BANDED = 0.8, 100
 # What Python and PETSc spend on one call, on one step of a Krylov space, and on making a solver.
 _CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
 # In products: what an iterative solve does besides iterating, and a Krylov step besides solving.
@@ -63,7 +65,7 @@ _USUAL_ITERATIONS_PER_DIGIT, _USUAL_COMPLEXITY = 1.6, 1.3
 
 
 def _bandwidth(K: PETSc.Mat) -> float:
-    """Return the usual reach of a row in this rank's block, which is the width of the mesh."""
+    """Return the median half-bandwidth of this rank's block, which is about a mesh's width."""
     start, end = K.getOwnershipRange()
     if end == start:
         return 0.0
@@ -71,7 +73,7 @@ def _bandwidth(K: PETSc.Mat) -> float:
     # A zero row may store nothing, not even its diagonal.
     columns = [np.append(K.getRow(row)[0], row) for row in rows]
     reach = np.median([np.ptp(c[(start <= c) & (c < end)]) / 2 for c in columns])
-    if reach <= max((end - start) ** 0.8, 100):
+    if reach <= max((end - start) ** _BANDED_POWER, _ALWAYS_BANDED):
         return float(reach)
     # DOLFINx numbers its dofs level by level, but other matrices may come in any order.
     starts, indices, _ = K.getValuesCSR()

@@ -44,8 +44,8 @@ class ShiftGroups:
         start, end = K.getOwnershipRange()
         rows = PETSc.IS().createStride(end - start, start, 1, comm=PETSc.COMM_SELF)
         self._whole = pencil.K.mat.createVecRight()
-        self._share = PETSc.Vec().createSeq(end - start, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._whole, rows, self._share, None)
+        self._slice = PETSc.Vec().createSeq(end - start, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._whole, rows, self._slice, None)
         rows.destroy()
         null = self._spread(pencil.null_vectors) if len(pencil.null_vectors) else None
         if len(modes := near_null_vectors(pencil.K.mat)):
@@ -56,19 +56,19 @@ class ShiftGroups:
         self.systems.lowest_eigenvalue = parent.lowest_eigenvalue
 
     def _spread(self, block: Array) -> Array:
-        shares = np.empty((len(block), self._share.getSize()), PETSc.ScalarType)
-        for vector, share in zip(block, shares, strict=True):
+        slices = np.empty((len(block), self._slice.getSize()), PETSc.ScalarType)
+        for vector, piece in zip(block, slices, strict=True):
             self._whole.array_w[:] = vector
-            self._scatter.scatter(self._whole, self._share)
-            share[:] = self._share.array_r
-        return shares
+            self._scatter.scatter(self._whole, self._slice)
+            piece[:] = self._slice.array_r
+        return slices
 
-    def _add_up(self, shares: Array) -> Array:
-        block = np.empty((len(shares), self._whole.getLocalSize()), PETSc.ScalarType)
-        for vector, share in zip(block, shares, strict=True):
-            self._share.array_w[:] = share
+    def _add_up(self, slices: Array) -> Array:
+        block = np.empty((len(slices), self._whole.getLocalSize()), PETSc.ScalarType)
+        for vector, piece in zip(block, slices, strict=True):
+            self._slice.array_w[:] = piece
             self._whole.zeroEntries()
-            self._scatter.scatter(self._share, self._whole, addv=True, mode=True)
+            self._scatter.scatter(self._slice, self._whole, addv=True, mode=True)
             vector[:] = self._whole.array_r
         return block
 
@@ -85,28 +85,28 @@ class ShiftGroups:
         width, comm = shifts.shape[1], self._parent.pencil.comm
         start, end = index * width, (index + 1) * width
         mine = slice((self._index - start) % self._count, None, self._count)
-        shares = self._spread(loads)
+        slices = self._spread(loads)
         lower = self.systems.lowest_eigenvalue
         with agreement(comm):
             result, error = weighted_solves(
-                self.systems, weights[index, mine], shifts[index, mine], shares, rtol, keep, lower
+                self.systems, weights[index, mine], shifts[index, mine], slices, rtol, keep, lower
             )
             # A group whose turn fell just past this stage factors ahead rather than wait.
             upcoming = end + (self._index - end) % self._count
             if upcoming // self._count == (end - 1) // self._count and upcoming < shifts.size:
                 self.systems.factor(shifts.flat[upcoming], keep)
         work = self.systems.work.take()
-        tally = np.array([work.factorizations, work.solves, work.iterations, *error])
-        tally = total(comm, tally * (self._comm.rank == 0))
-        self._parent.work.factorizations += round(tally[0])
+        counts = np.array([work.factorizations, work.solves, work.iterations, *error])
+        counts = total(comm, counts * (self._comm.rank == 0))
+        self._parent.work.factorizations += round(counts[0])
         # The groups' solvers are alike, but a group with no shift has made none.
         self._route = self._route or max(comm.allgather(max(work.routes, default="")))
-        self._parent.work.count(self._route, round(tally[1]), round(tally[2]))
-        return self._add_up(result), tally[3:]
+        self._parent.work.count(self._route, round(counts[1]), round(counts[2]))
+        return self._add_up(result), counts[3:]
 
     def destroy(self) -> None:
         """Free the copies, the factors and the communicator."""
-        for owned in (self.systems, self._pencil, self._scatter, self._share, self._whole):
+        for owned in (self.systems, self._pencil, self._scatter, self._slice, self._whole):
             owned.destroy()
         PETSc.garbage_cleanup(self._comm)
         self._comm.Free()

@@ -29,7 +29,7 @@ _PETSC_OUT_OF_MEMORY = 55
 _WORKSPACE_RETRIES = 4
 _REFINEMENTS = 40
 _TIGHTEST_KSP_RTOL = 1e-12
-# A stable solve leaves a residual far below this share of |A||x|.
+# A stable solve leaves a residual far below this part of |A||x|.
 _BACKWARD_ERROR = 1e-12
 _NO_ITERATION = ("preonly", "none")
 # An LU factor, even an incomplete one, can undo a negative direction before CG meets it.
@@ -181,7 +181,7 @@ class InnerSolver:
         return np.array(solutions), np.array(residuals)
 
     def _iterate(self, b: Array, rtol: float) -> tuple[Array, float]:
-        """Restart on the true residual, which the KSP may not be the one to watch."""
+        """Solve to a true relative residual, by restarts: the KSP may measure another norm."""
         ksp = self._iterative_ksp()
         x, residual, size = np.zeros_like(b), b, self._size(b)
         target, margin = rtol * size, 0.9
@@ -202,7 +202,7 @@ class InnerSolver:
         raise self._not_converged(ksp, "its true residual stopped falling")
 
     def _run_to(self, ksp: PETSc.KSP, rhs: Array, rtol: float) -> Array:
-        """Run to a tolerance, which the user's may tighten, and leave theirs for ``apply``."""
+        """Run the KSP to the tighter of ``rtol`` and the user's ``ksp_rtol``, then reset it."""
         configured = ksp.rtol
         if "ksp_rtol" in self._options:
             rtol = min(rtol, configured)

@@ -24,7 +24,7 @@ _PATIENCE = 3
 
 @dataclass
 class _Account:
-    """A shift's route, its KSP once that is made, and what it has lost against a factor."""
+    """A shift's route and KSP. ``loss`` is the cost of its solves less that of back-solves."""
 
     route: Route
     most_iterations: int
@@ -112,7 +112,7 @@ class IterativeSystems:
         return result
 
     def overdue(self) -> list[float]:
-        """Return the shifts that a factor would by now have served better, the worst first."""
+        """Return the shifts whose loss exceeds a few factorisations, the largest loss first."""
         losses = {shift: account.loss for shift, account in self._accounts.items()}
         late = [shift for shift in losses if losses[shift] > _PATIENCE * self._costs.factor]
         return sorted(late, key=losses.__getitem__, reverse=True)

@@ -1,4 +1,8 @@
-"""The solvers of K + σM: made on demand, kept while they fit, refactored when they do not."""
+"""The solvers of K + σM: made on demand, kept while they fit, refactored when they do not.
+
+A factor that is not kept is the *scratch* factor. The next shift refills its matrix, and so reuses
+its storage and its symbolic analysis.
+"""
 
 import math
 from collections.abc import Mapping
@@ -28,6 +32,8 @@ MAX_KEPT = 200
 _ALWAYS_KEPT = 3
 # Reading the free memory takes a noticeable part of a solve whose factor has so few bytes.
 _NOT_WORTH_ASKING = 1e7
+# The part of its entries that K must store as zeros to get a factor of another pattern.
+_WORTH_PRUNING = 0.1
 _all_systems: "WeakSet[ShiftedSystems]" = WeakSet()
 
 
@@ -64,7 +70,7 @@ class ShiftedSystems:
         analyses: Analyses | None = None,
     ) -> None:
         self.pencil, self.prefix, self.options, self.memory = pencil, prefix, options, memory
-        self._prunes = prunes and pencil.stored_zeros > 0.1 * pencil.nonzeros
+        self._may_prune = prunes
         self.work, self._analyses = Work(), analyses or Analyses()
         self.kept: dict[float, InnerSolver] = {}
         self.costs = Costs(pencil)
@@ -85,7 +91,8 @@ class ShiftedSystems:
         factored = max(shift, self.least_shift)
         x, residuals = self._solve(factored, loads, rtol, keep)
         if factored > shift:
-            # A Neumann series takes back the shift that the null space made us add.
+            # The null space made us add a shift. With B = (K + factored · M)⁻¹, the Neumann series
+            # Σ ((factored − shift) B M)^k B takes it back.
             contraction = factored / (self.lowest_eigenvalue + factored)
             term = x
             for _ in range(math.ceil(math.log(EPS) / math.log(max(contraction, EPS))) - 1):
@@ -116,12 +123,16 @@ class ShiftedSystems:
         return self.pencil.project(result[0]), result[1]
 
     @property
+    def _prunes(self) -> bool:
+        return self._may_prune and self.pencil.stored_zeros > _WORTH_PRUNING * self.pencil.nonzeros
+
+    @property
     def route_of_K(self) -> Route:
         """The route of the shift 0."""
         return self.iterative.route(self.least_shift)
 
     @property
-    def held_shifts(self) -> list[float]:
+    def factored_shifts(self) -> list[float]:
         """The shifts that have a factor now."""
         return [*self.kept, *([self._scratch_shift] if self._scratch else [])]
 
@@ -145,10 +156,27 @@ class ShiftedSystems:
         """Make solves with K exactly linear, unless the options name an iterative solver."""
         self.iterative.abandon(self.least_shift)
 
+    def factors_pay(self, shifts: int, steps: float, uses: int) -> bool:
+        """Return whether factors fit and beat so many steps on all lanes, over some uses."""
+        costs = self.costs
+        by_factors = shifts * (costs.factor / uses + costs.back_solve)
+        return self._fit(shifts) and by_factors < steps * costs.step_on_all_lanes
+
+    def iterate_if_cheaper(self, shift: float, digits: float) -> None:
+        """Put a shift on the shared hierarchy, if its solves need few digits in all."""
+        shift, costs = max(shift, self.least_shift), self.costs
+        if self.iterative.hierarchy is None or shift in self.factored_shifts:
+            return
+        least = np.array(self.lowest_eigenvalue + shift)
+        if not self.has_room_for_a_factor:
+            self.iterative.assign(shift, Route.MULTIGRID)
+        elif costs.solve(Route.MULTIGRID, digits, least) < costs.factor:
+            self.iterative.assign(shift, Route.MULTIGRID, costs.factor)
+
     def factor_what_pays(self) -> None:
-        """Move the shifts that have been solved often enough to factors, while those fit."""
+        """Factor the shifts whose iterations have cost more than a factor, while those fit."""
         for shift in self.iterative.overdue():
-            if self._fit(len(self.held_shifts) + 1):
+            if self._fit(len(self.factored_shifts) + 1):
                 self.iterative.abandon(shift)
                 self.factor(shift, Keep.YES)
 
@@ -204,7 +232,7 @@ class ShiftedSystems:
             solver.ksp.setOptionsPrefix(prefix)
 
     def trim(self) -> None:
-        """Free the factors that do not fit in the memory, and the old ones that found no use."""
+        """Free the factors that do not fit in the memory, and any left from before an update."""
         self._analyses.destroy()
         while not self._fit(len(self.kept)):
             self.kept.popitem()[1].destroy()
@@ -218,7 +246,7 @@ class ShiftedSystems:
         self._scratch = None
 
     def release_kept(self) -> None:
-        """Free the kept solvers. That of K itself stays, as the one that is not kept."""
+        """Free the solvers of all shifts but 0. K's factor stays as the scratch factor."""
         if (shift := self.least_shift) in self.kept:
             self.release_scratch()
             self._scratch, self._scratch_shift = self.kept.pop(shift), shift
@@ -227,7 +255,10 @@ class ShiftedSystems:
         self.iterative.release(but=shift)
 
     def hand_on(self) -> None:
-        """Leave a few factors to the solvers of an updated pencil. Only ``destroy`` may follow."""
+        """Keep a few factors, whose symbolic analysis an updated pencil can reuse.
+
+        Only ``destroy`` may follow.
+        """
         if self._scratch is not None:
             self.kept[self._scratch_shift], self._scratch = self._scratch, None
         shifts = [s for s in self.kept if self.kept[s].is_direct and (s > 0 or not self._prunes)]

@@ -56,7 +56,10 @@ def find_spectrum(
     settings: Settings,
     known: LowEnd | None,
 ) -> Spectrum:
-    """Bound the spectrum from any ``known`` low end, and check what the caller claims about it."""
+    """Return the bounds, and refuse a ``spectrum`` or a δ of the user's that contradicts them.
+
+    ``known`` is a lower bound that CG has certified, if there is one.
+    """
     pencil, unit = systems.pencil, systems.pencil.stiffness
     rtol, claimed, delta = settings.rtol, settings.spectrum, settings.delta
     # λ_max(M⁻¹K) ≤ λ_max(D⁻¹K)/λ_min(D⁻¹M), and Gershgorin bounds the numerator.
@@ -70,10 +73,10 @@ def find_spectrum(
         lower, lowest = known.lower, known.lowest
     else:
         # A Krylov space hardly notices a loose bound, where the recurrence pays in solves.
-        is_hurried = (
+        may_be_loose = (
             pencil.size >= _DEAR_SOLVES and settings.strategy != "recurrence" and not claims
         )
-        lower, lowest = _low_end(systems, mass, unit, claims, is_hurried)
+        lower, lowest = _low_end(systems, mass, unit, claims, may_be_loose)
 
     solve = partial(solve_with_K, systems)
     round_off = eigenvalue_round_off(pencil, lowest, mass.lower, rtol, solve)
@@ -86,9 +89,9 @@ def find_spectrum(
     return Spectrum(lower, max(upper, lowest) * (1 + 1e-9), lowest, round_off)
 
 
-def solve_with_K(systems: ShiftedSystems, load: Array) -> Array:
-    """Return K⁻¹b, closely enough to resolve one eigenvector among all the others."""
-    rtol = min(1e-5, 1e-3 / math.sqrt(systems.pencil.size))
+def solve_with_K(systems: ShiftedSystems, load: Array, rtol: float | None = None) -> Array:
+    """Return K⁻¹b; by default, closely enough to resolve one eigenvector among all the others."""
+    rtol = rtol or min(1e-5, 1e-3 / math.sqrt(systems.pencil.size))
     return systems.solve(systems.least_shift, np.atleast_2d(load), rtol, Keep.NO)[0].reshape(
         load.shape
     )
@@ -124,11 +127,11 @@ def _low_end(
     mass: MassSolver,
     unit: float,
     claims: dict[str, float],
-    is_hurried: bool,
+    may_be_loose: bool,
 ) -> tuple[float, float]:
     """Return a lower bound and an estimate of λ_min, by Lanczos on K⁻¹M."""
-    shift, room = systems.least_shift, ROOM if is_hurried else 1
-    count = _PROBES if is_hurried and systems.factor(shift, Keep.NO).report else 1
+    shift, room = systems.least_shift, ROOM if may_be_loose else 1
+    count = _PROBES if may_be_loose and systems.factor(shift, Keep.NO).report else 1
     probes = [_inverse_lanczos(systems, mass, count) for _ in range(count)]
     for _ in range(_MAX_STEPS):
         images = solve_with_K(systems, np.array([probe.weighted for probe in probes]))

@@ -23,8 +23,9 @@ from dolfinx_fracpow.errors import NotDefiniteError
 
 # How far under the estimate to try. Much nearer slows CG; much further loosens the error bounds.
 ROOM = 2.4
-# CG's energy grows about linearly until it has crossed the domain; then this share is left.
-SATURATED = 0.2
+# CG's energy grows about linearly until it has crossed the domain; inverse iteration stops
+# when a step gains less than this part of the mean gain.
+_SATURATED = 0.2
 
 
 @dataclass(frozen=True)
@@ -121,13 +122,13 @@ class PreconditionedCertifier(Certifier):
                 return step.direction
             result += step.length * step.direction
             energy += step.energy
-            if count * step.energy < SATURATED * energy:
+            if count * step.energy < _SATURATED * energy:
                 break
         return result
 
     def _test(self, point: float) -> Array | float:
         pencil, before = self._pencil, self.iterations
-        # A direction v with Σ M_ii v_i² = 1 has a standard normal share of this load.
+        # A direction v with Σ M_ii v_i² = 1 has a standard normal component in this load.
         load = pencil.M_diagonal * pencil.random_vector()
         matrix = Matrix(shifted_matrix(pencil, -point))
         try:

@@ -15,13 +15,15 @@ from dolfinx_fracpow.core.multigrid.hierarchy import Hierarchy
 from dolfinx_fracpow.core.multigrid.iteration import Breakdown, Iteration
 from dolfinx_fracpow.core.multigrid.kernel import SINGLE, WIDE
 
-from .certificate import SATURATED, Certifier, GivenUp
+from .certificate import Certifier, GivenUp
 
 # The loads are √M_ii ξ_i, with ξ uniform in [−1/2, 1/2]. For a direction v with Σ M_ii v_i² = 1,
 # the density of vᵀb is then at most √2 (K. Ball, Cube slicing in Rⁿ, Proc. AMS 97, 1986).
 _SMALL_RESIDUAL = CHANCE_OF_A_MISS ** (1 / WIDE.lanes) / (2 * math.sqrt(2))
 # From this step on, the mean rate so far predicts the rest. It flatters, as CG starts fast.
 _STEPS_TO_JUDGE = 4
+# Inverse iteration stops when a step gains less than this part of the mean gain in energy.
+_SATURATED = 0.5
 
 
 class LaneCertifier(Certifier):
@@ -52,7 +54,7 @@ class LaneCertifier(Certifier):
         while (direction := self._step(iteration, u)) is None:
             gain = iteration.steps[-1].energy[0]
             energy += gain
-            if len(iteration.steps) * gain <= SATURATED * energy:
+            if len(iteration.steps) * gain <= _SATURATED * energy:
                 return self._pencil.project(u[:, 0].astype(PETSc.ScalarType))
         return direction
 

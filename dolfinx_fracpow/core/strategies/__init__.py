@@ -11,5 +11,5 @@ Read ``strategy`` for their interface, ``power`` for the choice among them, and 
 
 References:
     B. Duan, R. Lazarov and J. Pasciak, Numerical approximation of fractional powers of elliptic
-    operators, IMA J. Numer. Anal. 40 (2020).
+    operators, arXiv:1803.10055.
 """

@@ -27,9 +27,9 @@ from .strategy import Applied, Declined, Request, Strategy
 # Of rtol, for a scheme with open parameters. Its steps are never walked, so they cost nothing.
 _FOR_THE_SCHEME = 0.05
 # Of what the scheme and round-off leave, for the sum. A term more costs less than an iteration.
-_FOR_THE_SUM = 0.3
+_FOR_THE_SUM = 0.25
 # Of the error allowed to the iteration, what it aims at. The size of the result is not yet known.
-_AIM = 0.9
+_AIM = 0.97
 # A group of lanes may take so many times the iterations that the bounds predict, and some more.
 _PATIENCE, _GRACE = 4, 50
 # The loads over which a power that is reused spreads its factorisations.
@@ -80,6 +80,12 @@ def apply_sum(
     return Iterate(function.scale * vectors, errors, sites), abs(function.scale) * round_off
 
 
+def beats_kept_factors(operator: Operator, function: RationalFunction, rtol: float) -> bool:
+    """Return whether ``apply_sum`` is faster for many loads than a factor for each shift."""
+    steps = -_DIGITS_PER_DIGIT * math.log10(rtol) * operator.systems.costs.multigrid_rate
+    return not operator.systems.factors_pay(function.solves, steps, _USES)
+
+
 class Multishift(Strategy):
     """Declines unless the shared hierarchy converges well, and a short sum meets the tolerance."""
 
@@ -101,18 +107,14 @@ class Multishift(Strategy):
             if not (fit := as_single_sum(self._function, lower, upper, _FOR_THE_SUM * left)):
                 raise Declined
             self._function, self._misfit = fit
-        self._allowance = budget.INNER_SOLVES * (left - self._misfit)
+        self._allowance = (1 - budget.NEGLIGIBLE) * (left - self._misfit)
 
     def beats_later_ones(self) -> bool:
         """Return ``True``, unless products lose too many digits or kept factors would be faster."""
-        request, systems = self._request, self._operator.systems
-        if not request.is_reused:
-            return not (request.alpha < 0 and request.round_off > request.rtol)
-        costs, shifts = systems.costs, self._function.solves
-        digits = -_DIGITS_PER_DIGIT * math.log10(request.rtol)
-        by_multigrid = digits * costs.multigrid_rate * costs.step_on_all_lanes
-        by_factors = shifts * (costs.factor / _USES + costs.back_solve)
-        return by_multigrid < by_factors or shifts * costs.factor_bytes > systems.memory
+        request = self._request
+        if request.is_reused:
+            return beats_kept_factors(self._operator, self._function, request.rtol)
+        return not (request.alpha < 0 and request.round_off > request.rtol)
 
     def apply(self, loads: Array, keep: Keep) -> Applied:
         """Return A^-α M⁻¹b."""

@@ -21,10 +21,10 @@ def held_poles(operator: Operator) -> list[Pole]:
     planned, poles = poles_for_a_run(operator, may_factor_more=False), []
     for pole in planned:
         shift = max(pole.shift, systems.least_shift)
-        if systems.iterative.route(shift) is not Route.FACTOR or shift in systems.held_shifts:
+        if systems.iterative.route(shift) is not Route.FACTOR or shift in systems.factored_shifts:
             poles.append(pole)
             continue
-        gaps = {s: abs(math.log((s + lowest) / (shift + lowest))) for s in systems.held_shifts}
+        gaps = {s: abs(math.log((s + lowest) / (shift + lowest))) for s in systems.factored_shifts}
         if gaps and min(gaps.values()) <= math.log(_NEAR):
             poles.append(Pole(min(gaps, key=gaps.__getitem__), Route.FACTOR))
         elif pole.shift == 0:

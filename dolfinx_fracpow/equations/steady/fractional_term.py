@@ -4,6 +4,7 @@ The equation may amplify the error of r by any factor, so its tolerance cannot b
 ``rtol``. It is an argument here, which ``accuracy.py`` tightens as far as the equation needs.
 """
 
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -11,16 +12,21 @@ import numpy as np
 from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.load_parts import normalise
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
+from dolfinx_fracpow.core.multigrid.sums import TooSlow
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.approximation import Approximation, approximate_power
 from dolfinx_fracpow.core.rational.function import RationalFunction
 from dolfinx_fracpow.core.rational.schemes import Scheme
+from dolfinx_fracpow.core.rational.single_sum import as_single_sum
 from dolfinx_fracpow.core.shifted.systems import Keep
+from dolfinx_fracpow.core.strategies.multishift import apply_sum, beats_kept_factors
 from dolfinx_fracpow.core.strategies.recurrence import apply_recurrence
 from dolfinx_fracpow.errors import ArgumentError
 
 # The least tolerance that a fit in double precision may reach.
 TIGHTEST = 1e-14
+# Of the tolerance, for writing r as one sum.
+_FOR_THE_SUM = 0.1
 # Inexact solves are amplified by about (λ_max/λ_min)^(0.3 α), as ``Power`` assumes too.
 _AMPLIFICATION_EXPONENT = 0.3
 
@@ -69,6 +75,8 @@ class FractionalTerm:
         self.scheme, self.error = scheme, 0.0
         self.lifting, self._lifting_error = np.zeros(operator.pencil.local_size), 0.0
         self._function: RationalFunction | None = None
+        # The same function as one sum, for as long as the shared hierarchy serves it.
+        self._sum: RationalFunction | None = None
         if weight == 0 or operator.pencil.range_dimension == 0:
             return
         lower, upper = operator.spectrum.lower, operator.spectrum.upper
@@ -78,17 +86,38 @@ class FractionalTerm:
         amplification = (upper / lower) ** (_AMPLIFICATION_EXPONENT * max(alpha, 1))
         stages = len(fit.function.constants) + 1
         self._inner_rtol = max(budget.INNER_AIM * tolerance / (amplification * stages), EPS)
+        if operator.hierarchy is not None and fit.function.shifts.size:
+            single = as_single_sum(
+                fit.function, lower, upper, _FOR_THE_SUM * max(tolerance, TIGHTEST)
+            )
+            if single and beats_kept_factors(operator, single[0], self._inner_rtol):
+                self._sum, self.error = single[0], fit.error + single[1]
         if boundary_load is not None:
             inverse = RationalFunction(power=-1)
             self.lifting, self._lifting_error = self._apply(inverse, boundary_load)
 
+    @property
+    def strategy(self) -> str:
+        """The name of the way in which r is applied."""
+        return "recurrence" if self._sum is None else "multishift"
+
     def _apply(self, function: RationalFunction, load: Array) -> tuple[Array, float]:
         """Return function(A) M⁻¹ load, and a bound of the error that inexact solves leave in it."""
         loads, (scale,) = normalise(self._operator.pencil, load[None])
-        (vector,), (error,), _ = apply_recurrence(
-            self._operator, function, loads, self._inner_rtol, Keep.IF_IT_FITS
-        )
-        return scale * vector, float(scale * error)
+        arguments = loads, self._inner_rtol, Keep.IF_IT_FITS
+        if function is self._function and self._sum is not None:
+            with suppress(TooSlow):
+                result, of_steps = apply_sum(self._operator, self._sum, *arguments)
+                # The model of round-off allows for as much as a solve with a factor loses.
+                usual = self._operator.spectrum.round_off * self._operator.pencil.norm(
+                    result.vectors
+                )
+                error = result.errors + np.maximum(of_steps - usual, 0)
+                return scale * result.vectors[0], float(scale * error[0])
+            self._operator.systems.require_room_for_a_factor()
+            self._sum = None
+        result = apply_recurrence(self._operator, function, *arguments)
+        return scale * result.vectors[0], float(scale * result.errors[0])
 
     def _product_and_error(self, x: Array) -> tuple[Array, float]:
         pencil = self._operator.pencil

@@ -24,6 +24,7 @@ from petsc4py import PETSc
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, everywhere
 from dolfinx_fracpow.core.linalg.pencil import Pencil
+from dolfinx_fracpow.core.multigrid.other_matrix import Cycles
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.approximation import approximate_power
 from dolfinx_fracpow.core.rational.schemes import Minimax
@@ -39,6 +40,8 @@ _RATIONAL_RTOL = 0.1
 _NULL_SPACE_SHIFT = 1e-3
 # ZᴴCZ counts as singular if changing its entries by this multiple of |Z|ᵀ|C||Z| could make it so.
 _CANCELLATION = 20 * EPS
+# In products: the Cholesky factor from which an LU factor costs more than cycles would in a solve.
+_DEAR_FACTOR = 300
 _NONSYMMETRIC_PC = {"cholesky": "lu", "icc": "ilu"}
 _SINGULAR = (
     "the Jacobian is singular. If A has a null space, F must hold u in place there, as a reaction "
@@ -144,6 +147,18 @@ def block_options(
     )
 
 
+def _cycles_are_cheaper(
+    operator: Operator, options: Mapping[str, object], polynomials: list[Polynomial]
+) -> bool:
+    """Return whether to try V-cycles on the shared hierarchy before a factor of each block."""
+    pencil, costs, hierarchy = operator.pencil, operator.systems.costs, operator.hierarchy
+    usual = with_defaults({"pc_type": "lu"}, "unused_", pencil.comm.size, pencil.dimension)
+    is_left_open = options == usual
+    # The prolongations of K do not suit a block of fourth order.
+    suits = hierarchy and hierarchy.coarsest and not any(2 in p for p in polynomials)
+    return bool(is_left_open and suits and costs.factor > _DEAR_FACTOR * costs.product)
+
+
 class BlockGaussSeidel:
     """The sweep of the module's docstring: a fixed linear map from loads to coefficients.
 
@@ -174,7 +189,8 @@ class BlockGaussSeidel:
             raise SolveError("the Jacobian holds NaN or inf. Start where F has a derivative")
         self._null_space_inverse = _null_space_inverse(pencil, C)
         polynomials = _block_polynomials(operator, alpha, weight)
-        self._blocks: list[InnerSolver] = []
+        self._blocks: list[InnerSolver | Cycles] = []
+        by_cycles = _cycles_are_cheaper(operator, options, polynomials)
         with ExitStack() as temporaries, ExitStack() as resources:
             powers = [pencil.M.mat, pencil.K.mat]
             if any(2 in polynomial for polynomial in polynomials):
@@ -184,6 +200,15 @@ class BlockGaussSeidel:
                 block = C.mat.copy()
                 for degree, coefficient in polynomial.items():
                     block.axpy(coefficient, powers[degree], PETSc.Mat.Structure.UNKNOWN)
+                if by_cycles:
+                    assert operator.hierarchy is not None
+                    cycles = Cycles(operator.hierarchy, block.copy())
+                    if cycles.set_up():
+                        block.destroy()
+                        resources.callback(cycles.destroy)
+                        self._blocks.append(cycles)
+                        continue
+                    cycles.destroy()
                 solver = InnerSolver(block, pencil.M_diagonal, prefix, options, is_symmetric=False)
                 resources.callback(solver.destroy)
                 self._work.factorizations += 1

@@ -151,7 +151,7 @@ class FractionalProblem(Destroyable):
                 raise
         equation.write(solution.root.point.x)
         work, error = assembled.operator.take_work(), float(solution.errors.max())
-        assembled.record(solution.term.scheme, "recurrence", work, error, start)
+        assembled.record(solution.term.scheme, solution.term.strategy, work, error, start)
         if error > assembled.settings.rtol and not solution.is_intended:
             message = self._shortfall(solution, assembled.settings.rtol)
             warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -1,4 +1,7 @@
-"""The Krylov strategy: a few poles, one space, and any number of functions of A."""
+"""Grows a rational Krylov space until the Galerkin approximation of each g(A) f is accurate.
+
+With the Ritz values θ and the coordinates U of the Ritz vectors, that is ‖f‖ Q U g(θ) Uᴴe_1.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,6 +19,7 @@ from dolfinx_fracpow.core.accuracy.krylov_round_off import (
     row_norms,
     worst_couplings,
 )
+from dolfinx_fracpow.core.accuracy.retry import tighten_and_retry
 from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
@@ -28,9 +32,10 @@ from .planning import Pole, poles_for_a_run
 from .space import KrylovSpace
 
 MAX_DIMENSION = 500
-_ATTEMPTS = 3
+# The grid of λ has this many points, and more for each unit of ln κ.
+_GRID_POINTS, _POINTS_PER_LOG = 200, 30
 # Up to this size, assessing the error costs as much as a step. Then it is done once a cycle for as
-# long as the error_ratio is far above one.
+# long as the error ratio is far above one.
 _CHEAP_STEPS, _FAR = 20_000, 100
 # A bound that has not halved in so many steps, and is within this factor of the errors that no step
 # removes, has stalled on them.
@@ -86,7 +91,7 @@ class Iterate(Protocol):
     inner_error_ratio: float
 
     def assess(self) -> None:
-        """Bring both error_ratios up to date with the space."""
+        """Compute both ratios for the space as it now is."""
 
 
 _AnyIterate = TypeVar("_AnyIterate", bound=Iterate)
@@ -110,12 +115,12 @@ class _Iterate:
         task, space = self._task, self.space
         ritz, self._vectors, _ = space.ritz_pairs()
         self._ritz = np.clip(ritz, task.grid[0], task.grid[-1])
-        values, shares = task.at(self._ritz), self._vectors[0].conj()
-        self._coordinates = (values * shares) @ self._vectors.T
-        self._norms = norms = np.maximum(row_norms(values * shares), TINY)
+        values, weights = task.at(self._ritz), self._vectors[0].conj()
+        self._coordinates = (values * weights) @ self._vectors.T
+        self._norms = norms = np.maximum(row_norms(values * weights), TINY)
         self._gaps = np.zeros(len(norms))
         if task.outputs < len(norms):
-            self._gaps = row_norms((values - values[-1]) * shares) / norms[-1]
+            self._gaps = row_norms((values - values[-1]) * weights) / norms[-1]
         if space.is_invariant:
             self._bounds, self.error_ratio = np.zeros(len(norms)), 0.0
             self._estimate_round_off()
@@ -234,7 +239,7 @@ def apply_krylov(
 def spectral_grid(operator: Operator) -> Reals:
     """Return the values of λ at which the error of a smooth function is bounded."""
     lower, upper = operator.spectrum.lower, operator.spectrum.upper
-    return log_grid(lower, upper, 200 + round(30 * math.log(upper / lower)))
+    return log_grid(lower, upper, _GRID_POINTS + round(_POINTS_PER_LOG * math.log(upper / lower)))
 
 
 def converged(
@@ -242,25 +247,32 @@ def converged(
     start: Callable[[], Sequence[_AnyIterate]],
     poles: Sequence[Pole] | None = None,
 ) -> Sequence[_AnyIterate]:
-    """Return the iterates from ``start``, converged; afresh if their solves were too loose."""
-    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
-    share = min(
-        budget.KRYLOV_RESIDUAL, math.sqrt(operator.spectrum.lower / operator.spectrum.upper)
-    )
-    for _ in range(_ATTEMPTS):
+    """Extend the spaces that ``start`` makes until each one's error bound meets the tolerance.
+
+    If inexact solves use up most of that, it starts again with tighter ones.
+
+    Raises:
+        KrylovLimitError: If a space reaches ``MAX_DIMENSION``.
+    """
+
+    def attempt(tightness: float) -> tuple[Sequence[_AnyIterate], float]:
         iterates = start()
-        _converge(operator, iterates, share, poles or poles_for_a_run(operator))
-        inner_error_ratio = max(iterate.inner_error_ratio for iterate in iterates)
-        if inner_error_ratio < budget.KRYLOV_INEXACTNESS:
-            break
-        share *= budget.KRYLOV_INEXACTNESS_AIM / inner_error_ratio
-    return iterates
+        _converge(operator, iterates, tightness, poles or poles_for_a_run(operator))
+        return iterates, max(it.inner_error_ratio for it in iterates) / budget.KRYLOV_INEXACTNESS
+
+    # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
+    spectrum, aim = operator.spectrum, budget.KRYLOV_INEXACTNESS_AIM / budget.KRYLOV_INEXACTNESS
+    tightness = min(budget.KRYLOV_RESIDUAL, math.sqrt(spectrum.lower / spectrum.upper))
+    return tighten_and_retry(attempt, tightness, aim)
 
 
 def _converge(
-    operator: Operator, iterates: Sequence[Iterate], share: float, poles: Sequence[Pole]
+    operator: Operator, iterates: Sequence[Iterate], tightness: float, poles: Sequence[Pole]
 ) -> None:
-    """Extend the spaces in step, so that their solves with a factor form one block."""
+    """Extend all spaces by one pole at a time, so that their solves form one block.
+
+    A solve's relative residual is ``tightness`` times the error allowed over the error so far.
+    """
     systems = operator.systems
     with operator.progress_bar("krylov", None) as bar:
         for step in range(MAX_DIMENSION):
@@ -271,7 +283,7 @@ def _converge(
             loads = np.array([iterate.space.next_load(pole) for iterate in active])
             # The smaller the error is, the less a solve matters.
             error_ratio = min(max(iterate.error_ratio for iterate in active), 1e16)
-            rtol = max(share / error_ratio, EPS)
+            rtol = max(tightness / error_ratio, EPS)
             solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
             is_due = step < 2 or (step + 1) % len(poles) == 0 or operator.pencil.size > _CHEAP_STEPS
             for iterate, solution, residual in zip(active, solutions, residuals, strict=True):

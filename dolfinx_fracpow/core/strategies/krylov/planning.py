@@ -1,4 +1,8 @@
-"""The poles of the Krylov space, and the route of each, from the model of their costs."""
+"""Chooses the poles of the Krylov space, and the route of each, for the least predicted cost.
+
+Candidates have two to six shifts, evenly spaced in ln λ. Potential theory predicts the steps that
+each needs, and ``shifted.costs`` what their solves cost.
+"""
 
 import math
 
@@ -17,13 +21,17 @@ _MAX_POLES = 6
 _MOST_USES_OF_K = 3
 # The first shift over λ_min; where that is 0, its place in the spacing; the last shift over λ_max.
 _FIRSTS, _ANCHORS, _LASTS = (0.6, 1, 2, 5), (1, 3, 10, 30), (0.02, 0.06, 0.15, 0.3)
-# The share of the predicted steps that model spectra needed. Loads have less weight high up.
+# The part of the predicted steps that model spectra needed. Loads have less weight high up.
 _AT_THE_LOW_END, _AT_THE_HIGH_END = 0.9, 0.5
 # The digits that the last inner solve needs; each earlier one needs those still missing, too.
 _LEAST_DIGITS = 3
 # CG gives way to a factor once a solve costs this many times what it would with one, the factor's
-# own share included. The first solve with a pole takes about twice the iterations of the average.
+# own cost included. The first solve with a pole takes about twice the iterations of the average.
 _SLOW_SOLVE = 3
+# Gershgorin's bound is typically 1.2 to 2 times λ_max.
+_UPPER_OVER_LARGEST = 1.5
+# No step is trusted to cut an error by more than this factor, even at its own pole.
+_BEST_CUT = 1e-3
 
 
 def plan_poles(operator: Operator) -> Plan:
@@ -56,7 +64,7 @@ def _cycles(shifts: Reals, uses: Reals, kappa: float, rtol: float) -> Reals:
     """
     t = np.append(0, np.geomspace(0.5, 30 * kappa, 24))
     w, at_shifts = (np.sqrt((x + 1) / (x + kappa)) for x in (t, shifts[:, :, None]))
-    cuts = np.abs(w - at_shifts) / (w + at_shifts) + 1e-3
+    cuts = np.abs(w - at_shifts) / (w + at_shifts) + _BEST_CUT
     gains = -(uses[:, :, None] * np.log(cuts)).sum(axis=1)
     needed = _AT_THE_LOW_END + (_AT_THE_HIGH_END - _AT_THE_LOW_END) * w**0.25
     return np.asarray(math.log(1.5 / rtol) * np.max(needed / np.maximum(gains, 1e-3), axis=1))
@@ -65,8 +73,7 @@ def _cycles(shifts: Reals, uses: Reals, kappa: float, rtol: float) -> Reals:
 def _plan(operator: Operator, count: int) -> Plan:
     spectrum, costs, of_K = operator.spectrum, operator.systems.costs, operator.systems.route_of_K
     lowest, rtol = spectrum.lowest, operator.settings.rtol
-    # The upper bound is typically 1.2 to 2 times λ_max.
-    kappa = max(spectrum.upper / 1.5 / lowest, 2)
+    kappa = max(spectrum.upper / _UPPER_OVER_LARGEST / lowest, 2)
     is_shared = operator.systems.iterative.hierarchy is not None
     # If the bounds have paid for a solver that serves K alone, the first pole should use it.
     starts_at_zero = of_K is Route.FACTOR or not is_shared
