@@ -37,7 +37,7 @@ from dolfinx_fracpow.errors import KrylovLimitError
 # Maps eigenvalues to an array of the shape (results, vectors, eigenvalues).
 FunctionMatrix = Callable[[Reals], Reals]
 
-# The spaces are dropped when they hold this many vectors, or more than ``factor_memory``.
+# The spaces are dropped between steps if they hold this many vectors, or ``factor_memory`` bytes.
 _MOST_VECTORS = 300
 # A seed's copy, and the two products that its space keeps.
 _VECTORS_FOR_A_SEED = 3
@@ -161,7 +161,10 @@ class RecycledSpaces:
             return self.apply(g, block, sizes, allowed, chain)
         errors = np.maximum(allowed, np.maximum(_ROUND_OFF * reach, 1e-305))
         relative = float(np.min(errors / np.maximum(reach, errors)))
-        if self._is_full() or (relative < self._finest and not self._is_exact):
+        # A lone vector is a small term within a step. As the first seed, it would cost as much as
+        # the solution does, since the solution has a large part along it.
+        may_clear = is_first or len(block) > 1
+        if (may_clear and self._is_full()) or (relative < self._finest and not self._is_exact):
             self._clear()
         if relative < self._finest:
             self._finest = relative / _RESERVE
