@@ -27,6 +27,7 @@ from dolfinx_fracpow.core.linalg import norms
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.shifted.routes import Route
 from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.core.strategies.krylov.basis import Basis
 from dolfinx_fracpow.core.strategies.krylov.iteration import MAX_DIMENSION, spectral_grid
@@ -54,6 +55,9 @@ _PATIENCE, _HIGHEST_STALL = 20, 1e-6
 # Iterative solves aim at this part of the relative error allowed, or at √(λ_min/λ_max) if that is
 # less, since a residual's effect grows like √κ. Later calls may then ask for ten times more.
 _RESIDUAL, _RESERVE = 0.003, 10
+# A run with F solves at least about this often with each pole, and to so many digits. Allen–Cahn
+# took twice as many solves in 15 steps.
+_USUAL_SOLVES, _USUAL_DIGITS = 50, 7
 
 
 @dataclass(frozen=True)
@@ -264,7 +268,7 @@ class RecycledSpaces:
             active = order[np.hypot.accumulate(worst[order]) > 1 - _REMAINDERS]
             if not len(active):
                 return found
-            poles = poles or self._poles()
+            poles = poles or self._poles(is_long_run=c.shape[1] > 1)
             shifts = np.maximum([pole.shift for pole in poles], grid[0])
             # A pole cuts the error most near itself. Where that has not helped, take all in turn.
             nearest = np.abs(np.log(places[:, None] / shifts)).argmin(axis=1)
@@ -273,10 +277,26 @@ class RecycledSpaces:
                 self._extend([seeds[i] for i in active[choices == choice]], poles[choice])
             waited[active] += 1
 
-    def _poles(self) -> list[Pole]:
+    def _poles(self, is_long_run: bool) -> list[Pole]:
+        """Return the operator's poles. For a long run, factor at once those that repay it."""
+        operator, systems, costs = (
+            self._operator,
+            self._operator.systems,
+            self._operator.systems.costs,
+        )
+        poles = poles_for_a_run(operator)
+        fits = len(poles) * costs.factor_bytes <= systems.memory
+        for pole in poles if is_long_run and operator.chooses_routes and fits else []:
+            if (
+                pole.shift > 0
+                and (route := systems.iterative.route(pole.shift)) is not Route.FACTOR
+            ):
+                least = np.array(operator.spectrum.lowest + pole.shift)
+                saving = costs.solve(route, _USUAL_DIGITS, least) - costs.back_solve
+                if _USUAL_SOLVES * saving > costs.factor:
+                    systems.iterative.abandon(pole.shift)
         # A singular K is factored with a tiny shift. As a pole, that needs no solve to undo it.
-        least = self._operator.systems.least_shift
-        return [replace(p, shift=max(p.shift, least)) for p in poles_for_a_run(self._operator)]
+        return [replace(pole, shift=max(pole.shift, systems.least_shift)) for pole in poles]
 
     def _extend(self, seeds: list[_Seed], pole: Pole) -> None:
         """Add a vector to each of some spaces, by one block of solves."""

@@ -66,7 +66,7 @@ class System:
         weights: The diagonal of M.
         labels: The part of each unknown.
         assemblies: How often the residuals have been assembled.
-        factorizations: The matrices factored so far, without those of the callbacks.
+        factorizations: The factors and hierarchies built so far, without those of the callbacks.
         solves: The shifted systems solved so far, without those of the callbacks.
     """
 
@@ -93,7 +93,7 @@ class System:
         """Take over the operators' counts, before a callback's own solve could."""
         for species in self._species:
             work = species.operator.take_work()
-            self.factorizations += work.factorizations
+            self.factorizations += work.factorizations + work.hierarchies
             self.solves += work.solves
 
     def _set_time(self, time: float) -> None:
