@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -13,14 +14,17 @@ from scipy.special import stdtrit
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.checks import double_precision
-from dolfinx_fracpow.fem.compiler import Compiler
 from dolfinx_fracpow.fem.constraints.periodic import Periodic, walls
+from dolfinx_fracpow.fem.geometry import owned_cells
 from dolfinx_fracpow.fem.points.evaluation import is_lagrange
 
-from .parameters import CellValues, indefiniteness
+from .parameters import CellValues, is_positive_definite
+
+# The cells whose lengths are checked together, which limits the memory.
+_BATCH = 8192
 
 
 def check_space(V: Any) -> None:
@@ -55,6 +59,10 @@ def _robin_ratio(nu: float) -> float:
         return float(np.abs(2 * np.mean(waves**2, axis=1) - 1).max())
 
     return math.exp(minimize_scalar(unevenness, bounds=(-4, 10), method="bounded").x)
+
+
+def _is_constant_in_cells(value: Any) -> bool:
+    return all(map(is_cellwise_constant, traverse_unique_terminals(value)))
 
 
 def _metric(length: Any, domain: mesh.Mesh) -> tuple[Any, Any]:
@@ -118,11 +126,11 @@ class MaternForms:
             # The rule of degree 8 on tetrahedra has a negative weight, which the noise cannot take.
             degree = 2 * V.ufl_element().degree + 2
             self._rule = {"quadrature_degree": 9 if degree == 8 else degree}
+            points = basix.make_quadrature(domain.basix_cell(), self._rule["quadrature_degree"])[0]
+            sampled = points[:1] if _is_constant_in_cells(length) else points
+            self._lengths = CellValues("length_scale", length, domain, sampled)
             H, self._density = _metric(constant(1 / math.sqrt(2 * nu)) * length, domain)
         dx = ufl.dx(domain, metadata=self._rule)
-        self._invalid_volume = (
-            None if self._is_uniform else Compiler()(indefiniteness(length) * dx, "length_scale")
-        )
         self.mass = None if self._is_uniform else self.inner_product(V)
         stiffness = ufl.inner(H * ufl.grad(w), ufl.grad(phi))
         self.a = self._density * (stiffness + ufl.inner(w, phi)) * dx
@@ -141,28 +149,34 @@ class MaternForms:
     def cell_weights(self) -> CellValues | None:
         """Evaluates g |det J|, if that is constant in each cell. The first use is collective."""
         weight = self._density * abs(ufl.JacobianDeterminant(self.V.mesh))
-        is_constant = all(map(is_cellwise_constant, traverse_unique_terminals(weight)))
-        return CellValues("length_scale", weight, self.V.mesh) if is_constant else None
+        if not _is_constant_in_cells(weight):
+            return None
+        return CellValues("length_scale", weight, self.V.mesh)
 
-    @cached_property
-    def _length_in_cells(self) -> CellValues:
-        return CellValues("length_scale", self._length, self.V.mesh)
+    def _tensors(self, cells: Array) -> Array:
+        """Return ℓ by cell and quadrature point, as a matrix; a scalar is one of size 1."""
+        values = self._lengths(cells)
+        return values if self._length.ufl_shape else values[..., None, None]
 
     def wave_numbers(self, cells: Array) -> Array:
-        """Return the matrix k = √(2ν) ℓ⁻¹ at the centre of each cell. Collective."""
+        """Return the matrix k = √(2ν) ℓ⁻¹ of each cell, for the mean of ℓ there."""
         if self._is_uniform:
-            lengths = np.full(len(cells), self._length)
+            lengths = np.full((len(cells), 1, 1), self._length)
         else:
-            lengths = self._length_in_cells(cells)[:, 0].real
-        if lengths.ndim == 1:
-            lengths = lengths[:, None, None] * np.eye(self.V.mesh.geometry.dim)
-        # The length has been checked at the quadrature points alone.
+            lengths = self._tensors(cells).real.mean(axis=1)
+        if lengths.shape[1] == 1:
+            lengths = lengths * np.eye(self.V.mesh.geometry.dim)
+        # The user may have spoilt ℓ since it was checked.
         return math.sqrt(2 * self.nu) * np.linalg.pinv(np.nan_to_num(lengths, posinf=0, neginf=0))
 
     def check_length(self) -> None:
         """Raise unless the present length scale is valid at every quadrature point."""
-        form = self._invalid_volume
-        if form is not None and Compiler().scalar(form) != 0:
+        if self._is_uniform:
+            return
+        cells = owned_cells(self.V.mesh)
+        batches = (cells[start : start + _BATCH] for start in range(0, len(cells), _BATCH))
+        is_valid = all(is_positive_definite(self._tensors(batch)) for batch in batches)
+        if not everywhere(self.V.mesh.comm, is_valid):
             raise ArgumentError(
                 "length_scale is not valid everywhere; make it real, finite and positive, or as a "
                 "tensor symmetric and positive definite."

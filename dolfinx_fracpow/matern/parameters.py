@@ -18,7 +18,7 @@ from dolfinx_fracpow.errors import ArgumentError
 from dolfinx_fracpow.fem.geometry import owned_cells
 from dolfinx_fracpow.fem.types import Expr, FunctionSpace
 
-# UFL has no test for a finite number, so this stands in for infinity.
+# The forms hold the cube of a length, which may overflow beyond this.
 _HUGE = 1e100
 # Of a tensor's trace, the asymmetry or imaginary part that may be rounding.
 _ROUNDING = 1e-10
@@ -63,21 +63,21 @@ def _check_expression(name: str, value: Any, home: ufl.Mesh, shapes: tuple[Any, 
         raise ArgumentError(f"{name} lives on another mesh than V; interpolate it onto V's mesh.")
 
 
-def indefiniteness(value: Expr) -> Expr:
-    """Return 0 where a scalar or tensor is real, symmetric and positive definite, and else 1.
-
-    This is Sylvester's criterion: every leading minor must be positive.
-    """
-    tensor = value if value.ufl_shape else ufl.as_matrix([[value]])
-    size = tensor.ufl_shape[0]
-    real = [[ufl.real(tensor[i, j]) for j in range(size)] for i in range(size)]
-    trace = sum(real[i][i] for i in range(size))
-    defect = sum(abs(tensor[i, j] - real[j][i]) for i in range(size) for j in range(size))
-    holds = ufl.And(ufl.lt(trace, _HUGE), ufl.le(ufl.real(defect), _ROUNDING * trace))
-    for n in range(1, size + 1):
-        minor = ufl.det(ufl.as_matrix([row[:n] for row in real[:n]]))
-        holds = ufl.And(holds, ufl.gt(ufl.real(minor), 0))
-    return ufl.conditional(holds, 0, 1)
+def is_positive_definite(tensors: Array) -> bool:
+    """Return whether all the square matrices are real, symmetric and positive definite."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        real = tensors.real
+        traces = np.einsum("...ii->...", real)
+        defects = abs(tensors - real.swapaxes(-1, -2)).sum(axis=(-1, -2))
+        if not ((traces > 0) & (traces < _HUGE) & (defects <= _ROUNDING * traces)).all():
+            return False
+    # Gaussian elimination must meet positive pivots alone.
+    while real.shape[-1] > 1:
+        pivots = real[..., :1, :1]
+        if not (pivots > 0).all():
+            return False
+        real = real[..., 1:, 1:] - real[..., 1:, :1] / pivots * real[..., :1, 1:]
+    return bool((real > 0).all())
 
 
 def described(value: Any) -> str:

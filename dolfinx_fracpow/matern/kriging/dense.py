@@ -19,6 +19,8 @@ from dolfinx_fracpow.errors import SolveError
 from dolfinx_fracpow.matern.prior import BLOCK, Prior
 
 _PASSES = 4
+# Of rtol, the error for each observation that is not worth another pass.
+_NEGLIGIBLE = 0.1
 # Another pass lowers the errors by about the condition number of U, and so not if that is small.
 _WELL_CONDITIONED = 10.0
 
@@ -55,6 +57,7 @@ def dense_factor(
         asymmetry = np.triu(T - T.T)
         U, failure = scipy.linalg.lapack.dpotrf(T)
         if is_indefinite := not everywhere(comm, failure == 0):
+            # A shift by the size of the errors still gives a better basis for the next pass.
             T[np.diag_indices(count)] += 2 * np.linalg.norm(asymmetry) + count * EPS * np.trace(T)
             U, failure = scipy.linalg.lapack.dpotrf(T)
             if not everywhere(comm, failure == 0):
@@ -64,10 +67,11 @@ def dense_factor(
         # δ ln det T = tr(T⁻¹ δT), whose terms are taken to add up like random numbers.
         terms = (inverse @ inverse.T) * asymmetry
         error = 2 * float(np.linalg.norm(terms)) / count
+        # The condition number of U with a unit diagonal, in Frobenius's norm; at least n.
         condition = np.linalg.norm(U * inverse.diagonal()) * np.linalg.norm(
             inverse * U.diagonal()[:, None]
         )
-        is_final = error <= rtol / 10 or condition <= _WELL_CONDITIONED * count
+        is_final = error <= _NEGLIGIBLE * rtol or condition <= _WELL_CONDITIONED * count
         if everywhere(comm, is_final and not is_indefinite):
             log_determinant = -2 * float(np.log(W[order, np.arange(count)]).sum())
             return DenseFactor(W, log_determinant, max(error, product_error))
@@ -80,11 +84,12 @@ def _in_basis(
     """Return WᵀSW, and the largest relative error of a product."""
     count, operator = W.shape[0], prior.assembled.operator
     T, error = np.empty((count, count), order="F"), 0.0
-    rows = W.T.tocsr() if scipy.sparse.issparse(W) else W.T
+    is_sparse = scipy.sparse.issparse(W)
+    rows = W.T.tocsr() if is_sparse else W.T
     with operator.progress_bar("observations", count) as bar, operator.outer_loop():
         for start in range(0, count, BLOCK):
             block = rows[start : start + BLOCK]
-            products, block_error = product(block.toarray() if hasattr(block, "nnz") else block)
+            products, block_error = product(block.toarray() if is_sparse else block)
             T[:, start : start + BLOCK], error = rows @ products.T, max(error, block_error)
             bar.update(len(products))
     return T, error

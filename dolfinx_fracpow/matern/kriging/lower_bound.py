@@ -37,17 +37,17 @@ class LowerBound:
         root = sites.matrix.multiply(np.sqrt(variances)[None]).tocsr()
         own = total(comm, root.multiply(root) @ np.ones(root.shape[1]))
         self._diagonal, self._factors = noise**2, None
-        # A point on a Dirichlet boundary has only rounding errors for its weights on free dofs.
+        # A point on a Dirichlet boundary has only rounding errors for its weights on free dofs, so
+        # its noise is compared with the entry of G that it would have with weights of sum 1.
         weights = total(comm, abs(sites.matrix) @ (1 / prior.scale)) ** 2
         is_pinned = (weights <= _DEPENDENT) & (noise**2 <= EPS * own / np.maximum(weights, EPS**2))
         _refuse_dependent(is_pinned)
         if (own <= self._diagonal).all():
             return
         self._diagonal = self._diagonal + own
-        unit = scipy.sparse.diags_array(self._diagonal**-0.5) @ root
-        B = comm.allreduce(unit @ unit.T) + scipy.sparse.diags_array(
-            noise**2 / self._diagonal + 10 * EPS
-        )
+        # B is scaled to a unit diagonal. A few ε more keep a singular one from stopping SuperLU.
+        unit = root.multiply(self._diagonal[:, None] ** -0.5).tocsr()
+        B = comm.allreduce(unit @ unit.T) + scipy.sparse.diags(noise**2 / self._diagonal + 10 * EPS)
         with agreement(comm):
             self._factors = splu(
                 B.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
