@@ -16,13 +16,10 @@ LINK = re.compile(r"\[([^][]*)\]\((?!https:|#)([^)#]+)(#[^)]*)?\)")
 
 
 def stage(source: Path) -> None:
-    """Fill ``source``, but leave its gallery, in which sphinx-gallery keeps finished examples."""
-    for stale in source.glob("*.md"):
-        stale.unlink()
-    for folder in ("examples", "files", "images", "reference"):
-        shutil.rmtree(source / folder, ignore_errors=True)
+    """Make the folder ``source``, with the pages, the pictures and the examples in it."""
+    for folder in ("examples", "reference"):
         (source / folder).mkdir(parents=True)
-    shutil.copytree(DOCS / "images", source / "images", dirs_exist_ok=True)
+    shutil.copytree(DOCS / "images", source / "images")
     shutil.copy(DOCS / "site" / "gallery.rst", source / "examples" / "GALLERY_HEADER.rst")
     for example in EXAMPLES.glob("*.py"):
         shutil.copy(example, source / "examples")
