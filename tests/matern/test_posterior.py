@@ -28,7 +28,7 @@ from dolfinx_fracpow import (
 )
 from dolfinx_fracpow.matern.kriging import system
 from forced_routes import SHARED, forced_route
-from helpers import COMM, constant, form, rough, square_space
+from helpers import COMM, constant, form, output_of, rough, square_space
 from reference import Dense, values
 
 
@@ -346,3 +346,11 @@ def test_a_tiny_length_absorbs_the_field_as_the_manual_says():
         far, beside = field.variance([(1 / 3, 0.5), (2 / 3, 0.5)])
     assert far == pytest.approx(1, abs=0.1)
     assert beside < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_benchmark_runs():
+    output = output_of("benchmarks/kriging.py", "--shrink", 16)
+    assert "16² cells, in samples of the prior" in output
+    assert "first sample" in output.split("4³")[1]
