@@ -90,6 +90,17 @@ def test_a_small_component_is_held_to_its_own_size(coupling, partner):
     np.testing.assert_allclose(values(u)[1::2], 1 / (1 + 99 * np.exp(-6)), rtol=1e-3)
 
 
+def test_an_iterative_solver_extends_the_dirichlet_data_of_a_small_component():
+    a, _, u = logistic_pair(0)
+    V, data = u.function_space, u.copy()
+    data.interpolate(lambda x: [1e15 * (1 + x[1] ** 2), np.ones(x.shape[1])])
+    bcs = [fem.dirichletbc(data, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))]
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    with FractionalSolver(a, 0.5, bcs=bcs, petsc_options=options) as solver:
+        FractionalEvolution(solver, None, u).advance(100)
+    np.testing.assert_allclose(values(u)[1::2], 1, rtol=1e-6)
+
+
 def test_a_coupled_component_below_round_off_warns_unless_it_has_an_atol():
     a, _, u = logistic_pair(1)
     with FractionalSolver(a, 0.75, nullspace="constant") as solver:

@@ -13,6 +13,7 @@ from dolfinx_fracpow.core import validation
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.rational.schemes import Minimax
 from dolfinx_fracpow.core.shifted.inner_solver import InnerSolver
 from dolfinx_fracpow.equations.equation import Equation
 from dolfinx_fracpow.fem.compiler import Compiler
@@ -30,6 +31,8 @@ _LOOSEST = 0.1
 _PROBE = 1e-3
 # Groups are scaled by powers of this number, so that the scaled vectors seldom change direction.
 _UNIT_BASE = 16.0
+# Each gains the solver's digits on a harmonic extension with several components.
+_REFINEMENTS = 2
 _COARSE_GRID = np.linspace(0, 1, 64)
 
 
@@ -151,8 +154,23 @@ class SpeciesAlgebra:
         key = np.array([stiffness, discretisation.load(pencil, self._zero, True)])
         if known is not None and everywhere(pencil.comm, key == known.key):
             return known
-        extension = np.asarray(self.equation.lifting())
+        extension = self._harmonic(stiffness)
         return Boundary(key, extension, extension - self.operator.mass.solve(key[1:])[0])
+
+    def _harmonic(self, load: Array) -> Array:
+        """Return K⁻¹ load. An iterative solve sees only the largest component, unless scaled."""
+        components, x = self.components, np.asarray(self.equation.lifting())
+        if components.count == 1:
+            return x
+        inverse = self.equation.assembled.power(1.0, Minimax(), "recurrence", is_reused=True)
+        x = x * (components.group_norms(components.sizes(load, True)) > 0)[components.labels]
+        # Refinement also serves a small component that K couples to a large one.
+        for _ in range(_REFINEMENTS):
+            residual = load - self.pencil.K @ x
+            units = components.group_norms(components.sizes(residual, True))[components.labels]
+            scaled = residual / np.where(units > 0, units, 1)
+            x = x + units * inverse.apply(scaled[None]).vectors[0]
+        return x
 
     def _finite_sizes(self, x: Array, is_load: bool = False) -> Reals:
         if (sizes := self.components.sizes(x, is_load)).max() == math.inf:
