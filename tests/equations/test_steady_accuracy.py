@@ -14,6 +14,7 @@ from dolfinx import fem, mesh
 from random_cases import verdicts
 from random_cases.steady import SteadyProblem
 from random_cases.steady_spaces import SPACES
+from semidiscrete import Semidiscrete
 from test_steady_problem import equation, square
 
 from dolfinx_fracpow import AccuracyWarning, FractionalProblem, FractionalSolver, Minimax, Periodic
@@ -177,6 +178,19 @@ def test_a_root_near_a_fold(gap, rtol):
     ):
         problem.solve()
     assert np.abs(values(u) - (1 - gap**0.5)).max() < solver.info.error_estimate < max(rtol, 1e-6)
+
+
+def test_a_start_where_the_jacobian_is_nearly_singular():
+    """The first step is 1e12 times too long."""
+    p = square()
+    e = equation(p.V, c=1e-12, cube=1)
+    with (
+        FractionalSolver(p.a, 0.5, nullspace="constant") as solver,
+        FractionalProblem(solver, e.nonlinear, e.u) as problem,
+    ):
+        problem.solve()
+    exact = Semidiscrete(p.free, 0.5, e.nonlinear, e.u, nullity=1).root()
+    assert p.free.error(e.u, exact) < 1e-8
 
 
 def test_a_new_weight_takes_effect():

@@ -22,7 +22,9 @@ from .system import Point, System
 # A step below this fraction of each component's scale is taken in full. If it then leaves
 # ``_NO_GAIN`` of the error or more, round-off is the cause.
 _SMALL_STEP, _NO_GAIN = 1e-5, 0.95
-_LEAST_DAMPING = 1e-10
+# The trials of a line search. They reach t = 1e-12 by halving, and 1e-40 after gross overshoots, as
+# from a start where the Jacobian is nearly singular.
+_DAMPING_TRIALS = 40
 # A damping t is accepted if it removes this fraction of t from the error.
 _SUFFICIENT_DECREASE = 0.1
 # The factor by which the weights may be out before the SNES starts again with new ones.
@@ -147,7 +149,7 @@ class Newton:
         if self._is_small(step, system.scales(start)):
             return 1.0
         before, t = self._weighted(system.distances(start)), 1.0
-        while t > _LEAST_DAMPING:
+        for _ in range(_DAMPING_TRIALS):
             after = self._weighted(system.distances(self._point(x - t * step)))
             if after <= (1 - _SUFFICIENT_DECREASE * t) * before:
                 return t
