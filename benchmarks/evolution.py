@@ -17,6 +17,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import demo_path  # noqa: F401
@@ -173,7 +174,8 @@ class Subdiffusion(AllenCahn):
 
     def loop(self, solver: FractionalSolver, steps: int) -> int:
         """Run the L1 scheme, which keeps every step's change."""
-        solves, x, changes = 0, self.u[0].x.array, []
+        solves, x = 0, self.u[0].x.array
+        changes: list[Any] = []
         weights, tau = (
             np.diff(np.arange(1, steps + 1) ** 0.5),
             math.gamma(1.5) * (END / steps) ** 0.5,
@@ -197,7 +199,7 @@ def race(problem: AllenCahn, rtol: float, loop_steps: list[int]) -> None:
     problem.measured(lambda solver: problem.implicit_step(solver, 1))  # Compiles the loop's form.
     results = {f"evolution, rtol {rtol:g}": problem.measured(lambda s: problem.evolution(s, rtol))}
     for steps in loop_steps:
-        results[f"loop, {steps} steps"] = problem.measured(lambda s, n=steps: problem.loop(s, n))
+        results[f"loop, {steps} steps"] = problem.measured(partial(problem.loop, steps=steps))
     rows = [[name, r[0], f"{r[1]:.1f}", f"{r[2]:.2e}"] for name, r in results.items()]
     cli.print_table(["method", "solves", "seconds", "error"], rows)
     (solves, seconds, error), coarse, fine = results.values()

@@ -285,7 +285,7 @@ class _Case:
         S, alpha = self._problem.space, self._species[index].alpha
         if alpha is None:
             return None
-        keywords = S.keywords | ({"bcs": self._problem.zero_bcs} if index else {})
+        keywords: dict[str, Any] = S.keywords | ({"bcs": self._problem.zero_bcs} if index else {})
         solver = FractionalSolver(S.a, alpha, petsc_options=self._options, **keywords)
         return stack.enter_context(solver)
 

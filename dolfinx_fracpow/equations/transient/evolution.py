@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from .step_control import StepControl
 from .system import System
 from .trajectory import Run, Trajectory
 
-Weight = float | Constant
+Weight: TypeAlias = float | Constant
 # Of the time, the least step that rounding leaves two digits of.
 _LEAST_STEP = 1e-14
 

@@ -187,7 +187,9 @@ class RecycledSpaces:
         if not self._seeds:
             return np.asarray(results)
         found = self._converge(g, on_grid, coordinates.T, is_first, errors, reach)
-        in_spaces = sum(y @ s.space.basis.vectors for s, y in zip(self._seeds, found, strict=True))
+        in_spaces = np.zeros(results.shape, self._dtype)
+        for seed, y in zip(self._seeds, found, strict=True):
+            in_spaces += y @ seed.space.basis.vectors
         if chain is not None:
             self._following = self._following + in_spaces[chain.row]
             for seed, y in zip(self._seeds, found, strict=True):
@@ -198,7 +200,9 @@ class RecycledSpaces:
         """Start on the next solution. Forget this one if it is not z, or its parts cancel."""
         parts = norms.size(np.concatenate([[0], *(seed.solution for seed in self._seeds)]))
         is_stale = parts > _CANCELLATION * size
-        is_stale = is_stale or (parts and norms.size_of(self._pencil, z - self._solution) > size)
+        is_stale = is_stale or (
+            parts > 0 and norms.size_of(self._pencil, z - self._solution) > size
+        )
         self._following = np.zeros_like(self._solution)
         self._solution = self._following if is_stale else self._solution
         for seed in self._seeds:
