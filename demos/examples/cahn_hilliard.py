@@ -22,7 +22,7 @@ from dolfinx import fem, mesh
 from dolfinx_fracpow import FractionalEvolution, FractionalSolver
 
 # %%
-# The start is a mixture with the mean −0.2, and ripples of many wavelengths.
+# The start is a mixture near u = −0.2, and ripples of many wavelengths.
 
 comm = MPI.COMM_WORLD
 s, alpha, delta = 0.5, 0.8, 0.025

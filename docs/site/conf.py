@@ -1,6 +1,7 @@
 """Sphinx's settings. ``docs/build`` runs it on the copy of the manual that ``stage.py`` makes."""
 
 import re
+import sys
 from pathlib import Path
 
 from docutils import nodes
@@ -10,6 +11,7 @@ from sphinx.application import Sphinx
 import dolfinx_fracpow
 
 ROOT = Path(__file__).resolve().parents[2]
+sys.path.append(str(ROOT / "docs" / "site"))
 
 project = html_title = "dolfinx_fracpow"
 release = dolfinx_fracpow.__version__
@@ -38,7 +40,7 @@ sphinx_gallery_conf = {
     "examples_dirs": str(ROOT / "build" / "site-source" / "examples"),
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "NumberOfCodeLinesSortKey",
+    "within_subsection_order": "stage.OrderOfTheManual",
     "thumbnail_size": (660, 240),
     "capture_repr": (),
     "download_all_examples": False,
@@ -56,14 +58,20 @@ html_show_copyright = False
 html_copy_source = False
 
 # An exponent, as in A^α, A^-α or λ^(s + α); or the index of one letter, as in u_t or λ_min.
-SCRIPT = re.compile(r"\^\(([^()]*)\)|\^([-−]?\w+(?:\.\d+)?)|(?<=\b[^\W\d_])_([^\W_]+)")
+SCRIPT = re.compile(r"\^\(([^()]*)\)|\^([-−]?\w+(?:\.\d+)?)|(?:(?<=\b[^\W\d_])|(?<=∂))_([^\W_]+)")
+
+
+def is_code(node: nodes.Node | None) -> bool:
+    """Return whether a node lies in code, in a signature or in the bold name of an argument."""
+    kinds = (nodes.literal, nodes.strong, nodes.FixedTextElement, addnodes.desc_signature)
+    return node is not None and (isinstance(node, kinds) or is_code(node.parent))
 
 
 def typeset_scripts(app: Sphinx, document: nodes.document) -> None:
     """Raise the exponents and lower the indices that docstrings write for a terminal."""
     for docstring in document.findall(addnodes.desc_content):
         for text in list(docstring.findall(nodes.Text)):
-            if type(text.parent) is not nodes.paragraph:
+            if is_code(text):
                 continue
             parts, end = [], 0
             for script in SCRIPT.finditer(text):

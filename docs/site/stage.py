@@ -15,6 +15,17 @@ DOCS, EXAMPLES, PACKAGE = ROOT / "docs", ROOT / "demos" / "examples", ROOT / "do
 LINK = re.compile(r"\[([^][]*)\]\((?!https:|#)([^)#]+)(#[^)]*)?\)")
 
 
+class OrderOfTheManual:
+    """The key by which sphinx-gallery sorts the examples as ``demos.md`` lists them."""
+
+    def __init__(self, folder: str) -> None:
+        self._page = (DOCS / "demos.md").read_text()
+
+    def __call__(self, name: str) -> int:
+        """Return the place of an example's file name."""
+        return self._page.index(f"/examples/{name}")
+
+
 def stage(source: Path) -> None:
     """Make the folder ``source``, with the pages, the pictures and the examples in it."""
     for folder in ("examples", "reference"):
