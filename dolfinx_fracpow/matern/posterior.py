@@ -104,11 +104,15 @@ class MaternPosterior:
         """
         prior, system = self._prior, self._system
         start, key = prior.begin(u), self._next_key()
-        drawn = prior.draw(key)
+        # The observations may take most of x away, and leave its error.
+        drawn = prior.draw(key, system.digits + 1)
         noise = system.noise * np.random.default_rng(key).standard_normal(len(system.noise))
         data = self._data - system.sites.values(drawn.vectors)[0] - noise
         outcome = self._kriged(data, drawn.vectors.real)[1]
-        outcome = outcome.plus(replace(drawn, other_error=sum(drawn.largest_error())))
+        vectors = drawn.vectors + outcome.vectors
+        before, after = prior.assembled.operator.pencil.norm(np.vstack([drawn.vectors, vectors]))
+        error = outcome.other_error + sum(drawn.largest_error()) * before / max(after, TINY)
+        outcome = replace(outcome, vectors=vectors, other_error=error)
         self._conclude(outcome, start)
         result = self._output(outcome.vectors[0], u)
         return self._prior.untaped("MaternPosterior.sample()", [], u, result)

@@ -54,7 +54,7 @@ class Prior:
     noise: WhiteNoise
     snapshot: Snapshot
     is_current: bool = True
-    _tight_powers: dict[int, Power] = field(default_factory=dict)
+    _tight_powers: dict[tuple[float, int], Power] = field(default_factory=dict)
 
     @property
     def discretisation(self) -> FormDiscretisation:
@@ -77,19 +77,23 @@ class Prior:
             method, [self.discretisation], sources, results, are_new=outputs is None
         )
 
-    def sample_power(self) -> Power:
-        """Return A^-s."""
-        strategy = self.assembled.settings.strategy
-        return self.assembled.power(self.forms.exponent, Minimax(), strategy, is_reused=True)
+    def sample_power(self, digits: int = 0) -> Power:
+        """Return A^-s, with so many more digits than ``rtol`` asks for."""
+        return self._power(self.forms.exponent, digits)
 
     def covariance_power(self, digits: int) -> Power:
         """Return A^-2s, with so many more digits than ``rtol`` asks for."""
-        if digits not in self._tight_powers:
-            operator = self.assembled.operator
+        return self._power(2 * self.forms.exponent, digits)
+
+    def _power(self, alpha: float, digits: int) -> Power:
+        operator = self.assembled.operator
+        if not digits:
+            return self.assembled.power(alpha, Minimax(), operator.settings.strategy, True)
+        if (alpha, digits) not in self._tight_powers:
             rtol = operator.settings.rtol
             rtol = max(rtol * 10.0**-digits, min(rtol, _TIGHTEST))
-            self._tight_powers[digits] = tight_power(operator, 2 * self.forms.exponent, rtol)
-        return self._tight_powers[digits]
+            self._tight_powers[alpha, digits] = tight_power(operator, alpha, rtol)
+        return self._tight_powers[alpha, digits]
 
     def prepare_for_point_loads(self, count: int, digits: int) -> None:
         """Factor K if that fits, and is cheaper than multigrid for so many single products."""
@@ -119,11 +123,11 @@ class Prior:
         warn_of_changes(self.snapshot.changed(), "MaternField")
         return time.perf_counter()
 
-    def draw(self, key: int) -> Outcome:
+    def draw(self, key: int, digits: int = 0) -> Outcome:
         """Return the sample A^-s M⁻¹b whose white noise b has the given key."""
         load = self.discretisation.restrict(self.noise.load(self.noise.normals(key)))
         self.assembled.operator.systems.factor_what_pays()
-        return self.sample_power().apply(load[None].astype(PETSc.ScalarType))
+        return self.sample_power(digits).apply(load[None].astype(PETSc.ScalarType))
 
     def covariance(self, loads: Array, digits: int) -> Outcome:
         """Return A^-2s M⁻¹b for each row b, with ``digits`` as for ``covariance_power``."""

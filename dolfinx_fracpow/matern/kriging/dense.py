@@ -14,9 +14,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from dolfinx_fracpow.core.accuracy.outcome import Outcome
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
 from dolfinx_fracpow.errors import SolveError
 from dolfinx_fracpow.matern.prior import BLOCK, Prior
+
+Product = Callable[[Array], tuple[Array, Outcome]]
 
 _PASSES = 4
 # Of rtol, the error for each observation that is not worth another pass.
@@ -39,14 +42,12 @@ class DenseFactor:
     error: float
 
 
-def dense_factor(
-    prior: Prior, product: Callable[[Array], tuple[Array, float]], order: Array, W: Any
-) -> DenseFactor:
+def dense_factor(prior: Prior, product: Product, order: Array, W: Any) -> DenseFactor:
     """Return the factor of S⁻¹, which is the same on every rank.
 
     Args:
         prior: Gives the tolerance and the progress bar.
-        product: Maps rows p to the rows Sp, and their relative error.
+        product: Maps rows p to the rows Sp, and the fields CHᵀp with their errors.
         order: That of the observations in which W is upper triangular.
         W: The first basis, dense or sparse.
     """
@@ -78,9 +79,7 @@ def dense_factor(
     raise SolveError(UNRESOLVED)
 
 
-def _in_basis(
-    prior: Prior, product: Callable[[Array], tuple[Array, float]], W: Any
-) -> tuple[Array, float]:
+def _in_basis(prior: Prior, product: Product, W: Any) -> tuple[Array, float]:
     """Return WᵀSW, and the largest relative error of a product."""
     count, operator = W.shape[0], prior.assembled.operator
     T, error = np.empty((count, count), order="F"), 0.0
@@ -89,7 +88,8 @@ def _in_basis(
     with operator.progress_bar("observations", count) as bar, operator.outer_loop():
         for start in range(0, count, BLOCK):
             block = rows[start : start + BLOCK]
-            products, block_error = product(block.toarray() if is_sparse else block)
-            T[:, start : start + BLOCK], error = rows @ products.T, max(error, block_error)
+            products, outcome = product(block.toarray() if is_sparse else block)
+            T[:, start : start + BLOCK] = rows @ products.T
+            error = max(error, sum(outcome.largest_error()))
             bar.update(len(products))
     return T, error

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_fracpow.core.accuracy.outcome import Outcome
 from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, everywhere
 from dolfinx_fracpow.errors import SolveError
@@ -75,18 +76,16 @@ class KrigingSystem:
         self._dense: DenseFactor | None = None
         self._products = 0
 
-    def _product(self, weights: Array) -> tuple[Array, Array, float]:
-        """Return Sw for each row w, the fields CHᵀw, and their largest relative error."""
+    def _product(self, weights: Array) -> tuple[Array, Outcome]:
+        """Return Sw for each row w, and the fields CHᵀw with their errors."""
         outcome = self.prior.covariance(self.sites.loads(weights), self.digits)
         products = self.sites.values(outcome.vectors) + self.noise**2 * weights
-        return products, outcome.vectors.real, sum(outcome.largest_error())
+        return products, outcome
 
     def factor(self) -> DenseFactor:
         """Return the dense factor of S⁻¹. The first call makes it the preconditioner."""
         if self._dense is None:
-            self._dense = dense_factor(
-                self.prior, lambda rows: self._product(rows)[::2], self._order, self._W
-            )
+            self._dense = dense_factor(self.prior, self._product, self._order, self._W)
             self._W = self._dense.W
         return self._dense
 
@@ -120,6 +119,7 @@ class KrigingSystem:
         vectors, errors = np.zeros((len(data), self.sites.matrix.shape[1])), np.zeros(len(data))
         # Where the field is 0, as if all points lie on a Dirichlet boundary, round-off ends it.
         floor = EPS * np.linalg.norm(self._W.T @ data.T, axis=0)
+        scheme_error = 0.0
         history: deque[tuple[Array, Array]] = deque(maxlen=_HISTORY)
         with operator.progress_bar("kriging", None) as bar, operator.outer_loop():
             for _ in range(_MAX_ITERATIONS):
@@ -128,7 +128,7 @@ class KrigingSystem:
                 active = np.flatnonzero(~comm.bcast(is_done))
                 if not len(active):
                     errors /= np.maximum(operator.pencil.norm(vectors), TINY)
-                    return Solution(weights, vectors, residuals, float(errors.max()))
+                    return Solution(weights, vectors, residuals, scheme_error + float(errors.max()))
                 if not self.is_factored:
                     self.expect(0)
                     if self.is_factored:
@@ -138,7 +138,8 @@ class KrigingSystem:
                 # The history holds directions with pᵀSp = 1, and their products.
                 for earlier, product in history:
                     p -= (p * product).sum(axis=1, keepdims=True) * earlier
-                q[active], fields, error = self._product(p[active])
+                q[active], outcome = self._product(p[active])
+                scheme_error, error = outcome.largest_error()
                 energies = (p * q).sum(axis=1, keepdims=True)[active]
                 if not everywhere(comm, energies > 0):
                     break
@@ -147,9 +148,9 @@ class KrigingSystem:
                 steps = (p * residuals).sum(axis=1, keepdims=True)
                 weights += steps * p
                 residuals -= steps * q
-                fields = steps[active] / norms * fields
+                fields = steps[active] / norms * outcome.vectors.real
                 vectors[active] += fields
-                # The steps' errors are taken to be independent.
+                # The scheme is the same in every step. The other errors are taken as independent.
                 errors[active] = np.hypot(errors[active], error * operator.pencil.norm(fields))
                 history.append((p, q))
                 self._products += len(active)
