@@ -22,6 +22,7 @@ def forced_route(name: str) -> Iterator[None]:
         stack.enter_context(
             mock.patch.object(without_factor, "_budget", return_value=_MOST_ITERATIONS)
         )
+        stack.enter_context(mock.patch.object(without_factor, "_SMOOTHER_ALONE", _MOST_ITERATIONS))
         stack.enter_context(mock.patch.object(coarsening, "COARSEST", _COARSEST))
         if name == PER_SHIFT:
             stack.enter_context(mock.patch.object(iterative, "build_hierarchy", return_value=None))

@@ -84,6 +84,7 @@ def _count_one(name: str) -> None:
 
         return counted
 
+    places: list[tuple[str, Any, str]]
     places = [("exchanges", halo.Halo, method) for method in ("update_ghosts", "add_to_owners")]
     places += [("reductions", module, "total") for module in (hierarchy, iteration)]
     with ExitStack() as stack:

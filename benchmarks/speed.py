@@ -113,11 +113,12 @@ def _each_use(problem: Problem) -> list[list[str]]:
 
     with problem.solver() as solver:
         u, dJ = solver.solve(problem.f), problem.linear_form(problem.loads["jumps"])
-        for label, method, *arguments in [
+        calls: list[tuple[Any, ...]] = [
             ("a second load", solver.solve, problem.loads["jumps"]),
             ("evaluate exp(−√A/10)", solver.evaluate, lambda lam: np.exp(-(lam**0.5) / 10), u),
             ("gradient in α", solver.gradient, problem.f, dJ, ["alpha"]),
-        ]:
+        ]
+        for label, method, *arguments in calls:
             record(label, partial(after, solver, method, *arguments))
     K, b = matrix(problem.a, [problem.bc]), vector(problem.linear_form(problem.f), [problem.bc])
     record("MaternField, first sample", first_sample)

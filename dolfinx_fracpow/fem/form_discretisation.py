@@ -119,7 +119,9 @@ class FormDiscretisation:
             self._matrices.release()
         self._is_reassembled = True
         self._prepare_for_multigrid(K)
-        return kind(K, M, null, self.V.mesh.topology.dim, self._mass_bound)
+        # The curl and the divergence vanish on rough vectors, which no coarse level of AMG holds.
+        suits_coarsening = self.V.ufl_element().sobolev_space not in (ufl.HCurl, ufl.HDiv)
+        return kind(K, M, null, self.V.mesh.topology.dim, self._mass_bound, suits_coarsening)
 
     def _prepare_for_multigrid(self, K: PETSc.Mat) -> None:
         if (size := self.V.dofmap.index_map_bs) == 1:

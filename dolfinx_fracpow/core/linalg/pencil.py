@@ -52,6 +52,7 @@ class Pencil:
         nullspace: A block whose rows span the kernel of K.
         dimension: That of the mesh, if there is one; it picks the ordering of the factors.
         mass_bound: A lower bound of the eigenvalues of M over its diagonal, if one is known.
+        suits_coarsening: ``False`` if algebraic multigrid is known not to work on K.
 
     Attributes:
         K_diagonal: That of K. A zero row, which the null space must cover, has a stand-in.
@@ -73,12 +74,14 @@ class Pencil:
         nullspace: Array | None,
         dimension: int | None = None,
         mass_bound: float | None = None,
+        suits_coarsening: bool = True,
     ) -> None:
         self.K, self.M = Matrix(K), Matrix(M)
         self.comm: MPI.Comm = K.comm.tompi4py()
         self.size: int = K.getSize()[0]
         self.local_size: int = K.getLocalSize()[0]
         self.dimension, self.mass_bound = dimension, mass_bound
+        self.suits_coarsening = suits_coarsening
         self.random = np.random.default_rng(self.comm.rank)
         self.null_vectors: Array = np.empty((0, self.local_size), PETSc.ScalarType)
         self.null_loads = self.null_vectors

@@ -62,27 +62,32 @@ def takes_boomeramg(K: PETSc.Mat) -> bool:
     return has_package("hypre") and is_real and not has_near_null_space(K)
 
 
-def _options(K: PETSc.Mat) -> dict[str, object]:
-    if not takes_boomeramg(K):
-        return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST, **_NO_SMOOTHERS}
+def _options(pencil: Pencil) -> dict[str, object]:
+    if not takes_boomeramg(pencil.K.mat):
+        # In 2D, aggressive coarsening loses in iterations what it saves in the set-up.
+        gamg = {"coarse_eq_limit": COARSEST, "aggressive_coarsening": int(pencil.dimension != 2)}
+        return {"pc_type": "gamg", **_NO_SMOOTHERS} | {f"pc_gamg_{k}": v for k, v in gamg.items()}
     hypre = BOOMERAMG | {"max_coarse_size": COARSEST, "relax_type_all": "Jacobi"}
     inner = {f"hmg_inner_pc_hypre_boomeramg_{key}": value for key, value in hypre.items()}
     # PCHMG is how PETSc hands out the prolongations that hypre has found.
     return {"pc_type": "hmg", "hmg_inner_pc_type": "hypre", **inner, **_NO_SMOOTHERS}
 
 
-def _coarse_levels(K: PETSc.Mat, stack: ExitStack) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+def _coarse_levels(pencil: Pencil, stack: ExitStack) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Return P and PᵀKP of each coarse level, from the finest down. The stack frees them."""
+    K = pencil.K.mat
     if K.getSize()[0] <= COARSEST:
         identity = diagonal_matrix(np.ones(K.getLocalSize()[0]), K.comm)
         stack.callback(identity.destroy)
         return [(identity, K)]
+    if not pencil.suits_coarsening:
+        return []
     pc = PETSc.PC().create(K.comm)
     stack.callback(pc.destroy)
     pc.setOptionsPrefix(_PREFIX)
     K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOperators(K)
-    with inserted(_PREFIX, _options(K)):
+    with inserted(_PREFIX, _options(pencil)):
         pc.setFromOptions()
         pc.setUp()
     levels = []
@@ -142,7 +147,7 @@ def coarsen(pencil: Pencil) -> list[Grid]:
     lumps = lumps and K.getSize()[0] > COARSEST
     matrices, grids = _on_one_pattern(K, M, pencil.K_rows, pencil.M_rows), []
     with ExitStack() as stack:
-        for P, coarse in _coarse_levels(K, stack):
+        for P, coarse in _coarse_levels(pencil, stack):
             of_P = CSR.of(P).real
             grids.append(Grid(K.getOwnershipRanges(), *matrices, of_P))
             K = coarse

@@ -109,6 +109,12 @@ class Hierarchy:
             self._cycles[layout] = Cycle(self, self._kernels[layout])
         return self._cycles[layout]
 
+    def drop_coarse_levels(self) -> None:
+        """Leave only Gauss–Seidel on the finest level, which still serves large shifts."""
+        self._cycles.clear()
+        self._prolongations.clear()
+        self.levels, self.coarsest, self.complexity = self.levels[:1], None, 1.0
+
     def destroy(self) -> None:
         """Free the star forests and the vectors."""
         self._resources.close()

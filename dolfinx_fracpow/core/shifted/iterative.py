@@ -56,6 +56,13 @@ class IterativeSystems:
             self._work.hierarchies += 1
             self._costs.learn_hierarchy(self.hierarchy.complexity)
 
+    def give_up_multigrid(self, shift: float) -> None:
+        """Leave K to a factor. The coarse levels have been no use, and only the smoother stays."""
+        self.withdraw(shift)
+        if self.hierarchy is not None:
+            self.hierarchy.drop_coarse_levels()
+            self._costs.learn_hierarchy(self.hierarchy.complexity)
+
     def route(self, shift: float) -> Route:
         """Return the route that a shift takes now."""
         return self._accounts[shift].route if shift in self._accounts else Route.FACTOR

@@ -1,5 +1,7 @@
 """Whether K needs a factor: decided by trying to bound its spectrum without one."""
 
+import math
+
 from dolfinx_fracpow.core.shifted.costs import Costs
 from dolfinx_fracpow.core.shifted.iterative import MOST_ITERATIONS
 from dolfinx_fracpow.core.shifted.routes import Route
@@ -17,6 +19,8 @@ _FACTORS, _BACK_SOLVES = 2, 32
 _USUAL_ITERATIONS, _BOUNDS_PART = 8, 0.25
 # The least budget if the user asks for multigrid. Gauss–Seidel alone needs less on small problems.
 _ON_REQUEST = 300
+# The budget without coarse levels, which is enough if a reaction term dominates.
+_SMOOTHER_ALONE = 16
 
 
 def _budget(costs: Costs) -> float:
@@ -42,7 +46,8 @@ def bound_by_multigrid(systems: ShiftedSystems, is_requested: bool) -> LowEnd | 
         return None
     iterative.share_a_hierarchy()
     iterative.assign(shift, Route.MULTIGRID)
-    most = max(_budget(costs), least)
+    limit = math.inf if systems.pencil.suits_coarsening else _SMOOTHER_ALONE
+    most = max(min(_budget(costs), limit), least)
     try:
         certifier = (
             PreconditionedCertifier(systems.pencil, iterative.solver(shift).precondition, 2 * most)
@@ -55,7 +60,7 @@ def bound_by_multigrid(systems: ShiftedSystems, is_requested: bool) -> LowEnd | 
     else:
         low_end = _certified(systems, certifier, Route.MULTIGRID.value)
     if low_end is None:
-        iterative.withdraw(shift)
+        iterative.give_up_multigrid(shift)
         systems.require_room_for_a_factor()
     else:
         costs.learn_multigrid_rate(low_end.iterations_per_digit, low_end.lowest)

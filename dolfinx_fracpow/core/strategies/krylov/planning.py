@@ -83,7 +83,7 @@ def _plan(operator: Operator, count: int) -> Plan:
     cycles = _cycles(shifts, uses, kappa, rtol)
     solves, digits = cycles[:, None] * uses, _LEAST_DIGITS - math.log10(rtol) / 2
 
-    routes = [Route.JACOBI, *[Route.MULTIGRID] * is_shared, *[of_K] * starts_at_zero]
+    routes = [Route.MULTIGRID if is_shared else Route.JACOBI, *[of_K] * starts_at_zero]
     solving = [solves * costs.solve(route, digits, lowest * (1 + shifts)) for route in routes]
     prices = np.array([costs.set_up(r) + price for r, price in zip(routes, solving, strict=True)])
     if starts_at_zero:
