@@ -175,7 +175,9 @@ class Pencil:
         if not everywhere(self.comm, covered > (1 - 1e-8) * self.M_diagonal[rows]):
             raise OperatorError(
                 _NOT_POSITIVE.format("operator")
-                + " If a row is meant to be zero, add its unit vector to nullspace."
+                + " If a row is meant to be zero, add its unit vector to nullspace. A species "
+                "that does not diffuse goes into a system of FractionalEvolution, with None for "
+                "its solver."
             )
 
     def _require_symmetric(

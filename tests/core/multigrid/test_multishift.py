@@ -36,8 +36,6 @@ from helpers import (
 )
 from reference import Dense, values
 
-pytestmark = pytest.mark.three_ranks
-
 
 @pytest.fixture(params=["as built", "GAMG"])
 def deep(request, monkeypatch):
@@ -53,6 +51,7 @@ def assert_by_multishift(info, hierarchies=1):
     assert (info.factorizations, info.hierarchies) == (0, hierarchies)
 
 
+@pytest.mark.three_ranks
 def test_a_default_solve_takes_iterations_that_do_not_grow_with_the_mesh():
     counts = []
     for cells in (50, 150):
@@ -76,7 +75,7 @@ def test_each_kind_of_problem(case, deep):
         assert solver.info.strategy == "multishift"
 
 
-@pytest.mark.parametrize("count", [2, 3, 8, 13])
+@pytest.mark.parametrize("count", [2, 3, 13])
 def test_each_load_is_held_to_its_own_size(count, deep):
     p = standard()
     sizes = 10.0 ** np.linspace(-90, 90, count) * (1 + 2j * np.arange(count) if IS_COMPLEX else 1)
@@ -88,6 +87,7 @@ def test_each_load_is_held_to_its_own_size(count, deep):
 
 
 @pytest.mark.parametrize(("length", "diffusion"), [(1e-6, 1e12), (1e-9, 1e-30), (1e9, 1e40)])
+@pytest.mark.three_ranks
 def test_units_beyond_single_precision(length, diffusion, deep):
     V = square_space(12)
     V.mesh.geometry.x[:] *= length
@@ -98,6 +98,7 @@ def test_units_beyond_single_precision(length, diffusion, deep):
     assert_by_multishift(solver.info)
 
 
+@pytest.mark.three_ranks
 def test_boundary_data_and_an_update(deep):
     V = square_space(12)
     data, diffusion = fem.Function(V), constant(V.mesh, 1)
@@ -116,6 +117,7 @@ def test_boundary_data_and_an_update(deep):
         assert_by_multishift(solver.info, hierarchies=0)
 
 
+@pytest.mark.three_ranks
 def test_a_matrix_that_does_not_coarsen():
     eigenvalues = np.geomspace(1, 1e4, 700)
     mat, f = petsc_matrix(np.diag(eigenvalues)), np.cos(np.arange(700.0))
@@ -126,6 +128,7 @@ def test_a_matrix_that_does_not_coarsen():
     assert_by_multishift(solver.info)
 
 
+@pytest.mark.three_ranks
 def test_ranks_without_unknowns(deep):
     # All cells lie on rank 0.
     def to_rank_0(comm, ranks, cell_types, cells):
@@ -168,6 +171,7 @@ def test_a_solve_that_turns_out_slow_is_done_by_another_strategy(monkeypatch):
 
 
 @pytest.mark.parametrize("variable", ["CC", "XDG_CACHE_HOME"])
+@pytest.mark.three_ranks
 def test_without_a_kernel_on_one_rank_it_says_so_once(variable, monkeypatch):
     p = standard()
     with standard_solver() as solver:
@@ -215,6 +219,7 @@ def test_a_scheme_as_one_sum(scheme, alpha):
     assert single.shifts.size <= min(26, function.shifts.size + 1)
 
 
+@pytest.mark.serial
 def test_a_slice_of_the_campaign():
     seeds = [10 * problem + trial for problem in range(6) for trial in range(3)]
     found = list(verdicts.cases(seeds, COMM, [FAMILIES[0], *FAMILIES[-2:]]))

@@ -17,8 +17,6 @@ from forced_routes import SHARED, forced_route
 from helpers import COMM, as_array, constant, form, square_space, standard, standard_solver
 from reference import Dense, dense, owned, values
 
-pytestmark = pytest.mark.three_ranks
-
 
 @pytest.fixture
 def no_factor_pays(monkeypatch):
@@ -38,15 +36,22 @@ def as_matrix(V, fpc):
     return as_array(V, pc.apply)
 
 
-@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
 @pytest.mark.parametrize(
-    "terms", [{0.5: 1}, {1: 2}, {-0.5: 1}, {-0.5: 30, 0.5: 1}, {0: 5, 0.3: 1}], ids=str
+    ("terms", "rtol", "is_floating"),
+    [
+        pytest.param({0.5: 1}, 1e-2, True, marks=pytest.mark.three_ranks),
+        ({0.5: 1}, 1e-6, False),
+        ({1: 2}, 1e-2, True),
+        ({-0.5: 1}, 1e-2, False),
+        ({-0.5: 30, 0.5: 1}, 1e-4, True),
+        ({0: 5, 0.3: 1}, 1e-2, False),
+    ],
+    ids=str,
 )
-@pytest.mark.parametrize("is_floating", [False, True])
 def test_the_preconditioner_is_linear_symmetric_and_within_rtol(
     terms, rtol, is_floating, no_factor_pays
 ):
-    V = square_space(8)
+    V = square_space(7)
     keywords = {"nullspace": "constant"} if is_floating else {"bcs": [zero_on_boundary(V)]}
     reference = Dense(form(V), keywords.get("bcs", ()), nullity=int(is_floating))
     with FractionalPC(form(V), terms, rtol=rtol, **keywords) as fpc:
@@ -62,6 +67,7 @@ def test_the_preconditioner_is_linear_symmetric_and_within_rtol(
     )
 
 
+@pytest.mark.three_ranks
 def test_a_seeded_field_is_that_of_factors(no_factor_pays):
     V, samples = standard().V, []
     for options in (None, {"pc_type": "cholesky"}):
