@@ -215,3 +215,9 @@ def test_a_slice_of_the_campaign(space):
     cases = list(verdicts.cases(seeds, COMM, [partial(SteadyProblem, space=space)]))
     assert [str(case) for case in cases if case.verdict in verdicts.FAILURES] == []
     assert sum(case.verdict == verdicts.MET for case in cases) > len(cases) / 2
+
+
+@pytest.mark.slow
+def test_a_case_whose_hessenberg_matrix_understates_the_conditioning():
+    (case,) = verdicts.cases([1267], COMM, [SteadyProblem])
+    assert case.verdict == verdicts.MET

@@ -43,6 +43,8 @@ _JACOBIAN_CHANGE = 1e-2
 # The error of the rational function changes sign along the spectrum, so J⁻¹ may amplify it more
 # than it does the fractional term itself. The bound allows this factor, and a measurement the next.
 _BOUND_SAFETY, _MEASUREMENT_SAFETY = 2, 1.2
+# The most by which the estimate of ‖J⁻¹P‖ is raised. It has been seen 3 times too low.
+_MOST_NORM_SAFETY = 10
 # In units of ε, the rounding errors of a load that agree in sign, as on a uniform mesh, and those
 # that are random.
 _COHERENT_ROUNDING, _RANDOM_ROUNDING = 0.5, 2
@@ -149,7 +151,10 @@ def _bound(system: System, term: FractionalTerm, point: Point, solver: Gmres) ->
     of_term = (term.error + _round_off(system) + backward_error) * reach
     loads = [point.residual, *_rounding_loads(system, term, point)]
     preconditioned = of_term + np.sum([norms(system.precondition(b)) for b in loads], axis=0)
-    return np.asarray(solver.inverse_norm() * size(weights * preconditioned) / weights)
+    # The estimate of the norm is from below, and the further off the further P⁻¹J is from I.
+    norm = solver.inverse_norm()
+    norm *= min(max(norm, 1), _MOST_NORM_SAFETY)
+    return np.asarray(norm * size(weights * preconditioned) / weights)
 
 
 def _measure(system: System, closer: FractionalTerm, point: Point, solver: Gmres) -> Array:
