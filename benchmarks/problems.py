@@ -33,7 +33,11 @@ POISSON_SOLVERS: dict[str, dict[str, Any]] = {
 }
 # BoomerAMG with the best settings that were found: without aggressive coarsening, and with it.
 _HYPRE = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-_AGGRESSIVE: dict[str, dict[str, Any]] = {"": {}, ", aggressive": {"agg_nl": 1}, ", two paths": BOOMERAMG}
+_AGGRESSIVE: dict[str, dict[str, Any]] = {
+    "": {},
+    ", aggressive": {"agg_nl": 1},
+    ", two paths": BOOMERAMG,
+}
 if has_package("hypre") and not np.iscomplexobj(PETSc.ScalarType(0)):
     for _name, _more in _AGGRESSIVE.items():
         POISSON_SOLVERS[f"CG, BoomerAMG{_name}"] = {

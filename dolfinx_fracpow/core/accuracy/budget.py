@@ -71,14 +71,18 @@ def for_round_off(rtol: float, spent: Reals, certain: float) -> Reals:
     return np.where(spent + certain < rtol, rtol - spent, np.maximum(spent, 3 * certain))
 
 
+def usual_amplification(kappa: float, alpha: float) -> float:
+    """Return the relative error of A^-α f that a unit relative residual usually leaves."""
+    return float(kappa ** (_USUAL_AMPLIFICATION * min(abs(alpha), 2)))
+
+
 def for_each_solve(allowed: float, kappa: float, alpha: float, stages: int) -> float:
     """Return the first relative residual to try, so that all inexact solves add ``allowed``.
 
     A residual may lie at λ_min, where the solves amplify most, and the load higher up. That costs
     at worst κ^|α|. A miss is noticed and repeated, so a smaller power is assumed.
     """
-    amplification = kappa ** (_USUAL_AMPLIFICATION * min(abs(alpha), 2))
-    return float(INNER_AIM * allowed / (amplification * stages))
+    return INNER_AIM * allowed / (usual_amplification(kappa, alpha) * stages)
 
 
 def for_inner_solves(rtol: float, spent: float) -> float:

@@ -82,17 +82,19 @@ def solve_one_shift(
     shift: float,
     loads: Array,
     rtol: float,
+    is_relative_to_load: bool,
     most_steps: float,
     report: Callable[[int, int], None],
 ) -> tuple[Array, Array]:
     """Return (K + σM)⁻¹b for each load, and the size of its residual beyond that of rounding.
 
-    Where the rounding of CG's steps could matter, it restarts on the residual of the solution.
+    That is at most ``rtol`` times the size of the load, or else of the solution. Where the rounding
+    of CG's steps could matter, it restarts on the true residual.
     """
     pencil, one = hierarchy.pencil, np.ones(1)
-    terms = Sum(shift * one, one, one, one, rtol, True, most_steps)
+    terms = Sum(shift * one, one, one, one, rtol, is_relative_to_load, most_steps)
     x, sizes, paths = solve_sum(hierarchy, terms, loads, report)
-    target = rtol * pencil.load_size(loads)
+    target = rtol * (pencil.load_size(loads) if is_relative_to_load else pencil.norm(x))
     for _ in range(_RESTARTS):
         if np.all(_ROUNDINGS * EPS * math.sqrt(pencil.stiffness) * paths <= target):
             break
@@ -103,7 +105,8 @@ def solve_one_shift(
         if np.all(sizes <= target):
             break
         wanted = np.min(target[true > 0] / true[true > 0])
-        more, sizes, paths = solve_sum(hierarchy, replace(terms, rtol=wanted), residuals, report)
+        terms = replace(terms, rtol=wanted, is_relative_to_load=True)
+        more, sizes, paths = solve_sum(hierarchy, terms, residuals, report)
         x = x + more
     return x, sizes
 

@@ -85,12 +85,17 @@ class IterativeSystems:
             account.solver.set_up()
         return account.solver
 
-    def solve(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array] | None:
-        """Like ``InnerSolver.solve``, for a shift that has a route; ``None`` if CG fails."""
+    def solve(
+        self, shift: float, loads: Array, rtol: float, of_solution: float | None
+    ) -> tuple[Array, Array] | None:
+        """Like ``ShiftedSystems.solve``, for a shift that has a route; ``None`` if CG fails."""
         account = self._accounts[shift]
         is_shared = account.route is Route.MULTIGRID and self.hierarchy is not None
         try:
-            result = (self._by_hierarchy if is_shared else self._by_ksp)(shift, loads, rtol)
+            if is_shared:
+                result = self._by_hierarchy(shift, loads, of_solution or rtol, not of_solution)
+            else:
+                result = self._by_ksp(shift, loads, rtol)
         except (OperatorError, SolveError, TooSlow):
             if "ksp_max_it" in self._options:
                 raise
@@ -99,7 +104,9 @@ class IterativeSystems:
         account.loss -= len(loads) * self._costs.back_solve
         return result
 
-    def _by_hierarchy(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
+    def _by_hierarchy(
+        self, shift: float, loads: Array, rtol: float, is_relative_to_load: bool
+    ) -> tuple[Array, Array]:
         account, costs = self._accounts[shift], self._costs
 
         def report(systems: int, steps: int) -> None:
@@ -108,7 +115,9 @@ class IterativeSystems:
             account.loss += alone if systems == 1 else steps * costs.step_on_all_lanes
 
         assert self.hierarchy is not None
-        return solve_one_shift(self.hierarchy, shift, loads, rtol, account.most_iterations, report)
+        return solve_one_shift(
+            self.hierarchy, shift, loads, rtol, is_relative_to_load, account.most_iterations, report
+        )
 
     def _by_ksp(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
         account, solver = self._accounts[shift], self.solver(shift)

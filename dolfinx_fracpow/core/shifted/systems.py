@@ -82,14 +82,21 @@ class ShiftedSystems:
         _all_systems.add(self)
 
     def solve(
-        self, shift: float, loads: Array, rtol: float | None, keep: Keep
+        self,
+        shift: float,
+        loads: Array,
+        rtol: float | None,
+        keep: Keep,
+        of_solution: float | None = None,
     ) -> tuple[Array, Array]:
         """Return the solutions for a block of loads, and the sizes of their residuals.
 
-        With ``rtol=None`` nothing is measured or adapted, so the result is linear in the loads.
+        ``rtol`` is the residual allowed, over the load. With ``None`` nothing is measured or
+        adapted, so the result is linear in the loads. ``of_solution`` is the residual allowed over
+        the solution's mass norm; the shared hierarchy can watch that, and then ignores ``rtol``.
         """
         factored = max(shift, self.least_shift)
-        x, residuals = self._solve(factored, loads, rtol, keep)
+        x, residuals = self._solve(factored, loads, rtol, keep, of_solution)
         if factored > shift:
             # The null space made us add a shift. With B = (K + factored · M)⁻¹, the Neumann series
             # Σ ((factored − shift) B M)^k B takes it back.
@@ -103,12 +110,17 @@ class ShiftedSystems:
         return x, residuals
 
     def _solve(
-        self, shift: float, loads: Array, rtol: float | None, keep: Keep
+        self,
+        shift: float,
+        loads: Array,
+        rtol: float | None,
+        keep: Keep,
+        of_solution: float | None = None,
     ) -> tuple[Array, Array]:
         loads = self.pencil.project_load(loads)
         result = None
         if rtol is not None and self.iterative.route(shift) is not Route.FACTOR:
-            result = self.iterative.solve(shift, loads, rtol)
+            result = self.iterative.solve(shift, loads, rtol, of_solution)
             if result is None:
                 self.require_room_for_a_factor()
                 self.iterative.abandon(shift)

@@ -50,7 +50,9 @@ def apply_sum(
     ((_, weights, shifts),) = function.stages()
     solves = max(-function.power, 0)
     rtol /= 1 + bool(solves)
-    for_solves = budget.for_each_solve(rtol, spectrum.upper / spectrum.lower, solves + 1, 1)
+    for_solves = budget.for_each_solve(
+        rtol, spectrum.upper / spectrum.lower, solves, max(solves, 1)
+    )
     loads, _, errors, sites = whole_power(
         operator, function.power, loads, max(for_solves, EPS), keep
     )

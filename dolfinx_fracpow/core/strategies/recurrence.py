@@ -46,6 +46,7 @@ def whole_power(
         residuals, each times its amplification; and where rounding errors entered.
     """
     pencil, U, errors, sites = operator.pencil, None, np.zeros(len(loads)), []
+    lower = operator.spectrum.lower
     # Products come first, so that the solves of the stages damp their round-off.
     for done in range(power):
         x = operator.mass.solve(loads)
@@ -53,10 +54,13 @@ def whole_power(
         loads = pencil.K @ x
     if power < 0:
         sites.append(load_site(operator, loads, 0))
+    # ``rtol`` allows for a usual amplification. A solver that watches its solution needs no guess.
+    amplification = budget.usual_amplification(operator.spectrum.upper / lower, power)
+    of_solution = rtol and rtol * amplification * lower * math.sqrt(operator.mass.lower)
     for done in range(-power):
-        U, residuals = operator.systems.solve(0.0, loads, rtol, keep)
+        U, residuals = operator.systems.solve(0.0, loads, rtol, keep, of_solution)
         sites.append(RoundingSite("K", U, -done))
-        loads, errors = pencil.M @ U, (errors + residuals) / operator.spectrum.lower
+        loads, errors = pencil.M @ U, (errors + residuals) / lower
     return loads, U, errors, sites
 
 

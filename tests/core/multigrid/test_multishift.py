@@ -64,6 +64,17 @@ def test_a_default_solve_takes_iterations_that_do_not_grow_with_the_mesh():
     assert counts[1] < 1.4 * counts[0]
 
 
+@pytest.mark.parametrize("alpha", [1, 2])
+def test_a_rough_load_is_solved_once_for_each_whole_power(alpha):
+    V, bc = unit_box(2, 50)
+    f = fem.Function(V)
+    f.x.array[:] = np.random.default_rng(COMM.rank).standard_normal(len(f.x.array))
+    f.x.scatter_forward()
+    with FractionalSolver(laplacian(V), alpha, bcs=[bc]) as solver:
+        assert_meets(solver, relative_error(solver.solve(f), sine_solution(V, f, alpha, 50)))
+    assert solver.info.solves == alpha
+
+
 @pytest.mark.parametrize("case", cases.ALL)
 def test_each_kind_of_problem(case, deep):
     a, keywords = case()
