@@ -36,7 +36,7 @@ class AssembledProblem:
         self.info: SolveInfo | None = None
         self._pencil: Pencil | None = None
         self._operator: Operator | None = None
-        self._powers: dict[tuple[float, Scheme, str, bool], Power] = {}
+        self._powers: dict[tuple[float, Scheme, str, bool, float], Power] = {}
         self._analyses = Analyses()
         self.guard = Guard()
         self._unreported_seconds = 0.0
@@ -92,9 +92,19 @@ class AssembledProblem:
         self._unreported_seconds += time.perf_counter() - start
         return self._operator
 
-    def power(self, alpha: float, scheme: Scheme, strategy: str, is_reused: bool = False) -> Power:
-        """Return A^-α, planned once for each build."""
-        operator, key = self.operator, (alpha, scheme, strategy, is_reused)
+    def power(
+        self,
+        alpha: float,
+        scheme: Scheme,
+        strategy: str,
+        is_reused: bool = False,
+        rtol: float | None = None,
+    ) -> Power:
+        """Return A^-α, planned once for each build. By default ``rtol`` is that of the settings."""
+        operator, key = (
+            self.operator,
+            (alpha, scheme, strategy, is_reused, rtol or self.settings.rtol),
+        )
         if key not in self._powers:
             kind = KatoPower if isinstance(operator, AccretiveOperator) else Power
             self._powers[key] = kind(operator, *key)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_fracpow.core.assembled import AssembledProblem
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
-from dolfinx_fracpow.core.strategies.krylov.planning import poles_for_a_run
+from dolfinx_fracpow.core.strategies.krylov.planning import prepare_poles
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 
@@ -19,7 +19,7 @@ from .parts import Part
 from .sensitivity import Sensitivity, check_functional, check_parameter
 from .spectral.error_sum import RTOL_MULTIPLE
 from .spectral.forward import push_forward
-from .spectral.poles import held_poles
+from .spectral.poles import prepare_poles_without_factoring
 from .spectral.reverse import pull_back
 
 
@@ -71,7 +71,9 @@ class Derivatives:
         if operator.pencil.range_dimension == 0:
             values, error = [np.zeros(length) for length in [*sensitivity.lengths, 1]], 0.0
         else:
-            poles = poles_for_a_run(operator) if may_factor else held_poles(operator)
+            poles = (
+                prepare_poles(operator) if may_factor else prepare_poles_without_factoring(operator)
+            )
             wants_alpha = len(named) < len(wrt)
             sums = pull_back(operator, alpha, poles, loads, lifting, sensitivity, wants_alpha)
             values, error = [each.value for each in sums], max(each.error() for each in sums)
@@ -95,7 +97,7 @@ class Derivatives:
         du, error = np.zeros(len(load)), 0.0
         if operator.pencil.range_dimension > 0:
             parts = {part for part, indices in sensitivity.parameters_in.items() if indices}
-            change, poles = partial(sensitivity.load_along, changes), poles_for_a_run(operator)
+            change, poles = partial(sensitivity.load_along, changes), prepare_poles(operator)
             du, error = push_forward(operator, alpha, poles, load, lifting, parts, change)
         self._conclude([du], error + lifting_error, start)
         return discretisation.output(du, None, False)

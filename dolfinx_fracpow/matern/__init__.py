@@ -5,8 +5,7 @@ diagonal matrix that sets the variance, a sample is x = D A^-s M⁻¹b, where b 
 covariance M. So the samples have the covariance C = D A^-2s M⁻¹ D.
 
 Read ``field`` (the interface), ``prior`` (those two formulas), ``forms`` (K and M), ``parameters``
-and ``white_noise``. Then ``posterior``, the folder ``kriging`` for its linear algebra, and
-``tight_power``.
+and ``white_noise``. Then ``posterior``, and the folder ``kriging`` for its linear algebra.
 
 References:
     Lindgren, Rue and Lindström (2011), An explicit link between Gaussian fields and Gaussian

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ from dolfinx_fracpow.fem.types import Function
 from dolfinx_fracpow.fem.untaped.marking import Results, mark_untaped
 
 from .forms import MaternForms
-from .tight_power import tight_power
 from .white_noise import WhiteNoise
 
 # The loads of one call of a power: a multiple of the eight that the strategies take side by side.
@@ -54,7 +53,6 @@ class Prior:
     noise: WhiteNoise
     snapshot: Snapshot
     is_current: bool = True
-    _tight_powers: dict[tuple[float, int], Power] = field(default_factory=dict)
 
     @property
     def discretisation(self) -> FormDiscretisation:
@@ -86,14 +84,9 @@ class Prior:
         return self._power(2 * self.forms.exponent, digits)
 
     def _power(self, alpha: float, digits: int) -> Power:
-        operator = self.assembled.operator
-        if not digits:
-            return self.assembled.power(alpha, Minimax(), operator.settings.strategy, True)
-        if (alpha, digits) not in self._tight_powers:
-            rtol = operator.settings.rtol
-            rtol = max(rtol * 10.0**-digits, min(rtol, _TIGHTEST))
-            self._tight_powers[alpha, digits] = tight_power(operator, alpha, rtol)
-        return self._tight_powers[alpha, digits]
+        settings = self.assembled.operator.settings
+        rtol = max(settings.rtol * 10.0**-digits, min(settings.rtol, _TIGHTEST))
+        return self.assembled.power(alpha, Minimax(), settings.strategy, True, rtol)
 
     def prepare_for_point_loads(self, count: int, digits: int) -> None:
         """Factor K if that fits, and is cheaper than multigrid for so many single products."""

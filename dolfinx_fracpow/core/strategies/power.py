@@ -33,6 +33,7 @@ class Power:
         scheme: The scheme, whose open parameters are chosen here.
         strategy: The name of one, or ``"auto"``. If it cannot take the case, a later one does.
         is_reused: Whether more loads are sure to follow, so that factors are worth keeping.
+        rtol: The relative error allowed.
 
     Attributes:
         scheme: The scheme with all its parameters.
@@ -44,7 +45,13 @@ class Power:
     request_type: ClassVar[type[Request]] = Request
 
     def __init__(
-        self, operator: Operator, alpha: float, scheme: Scheme, strategy: str, is_reused: bool
+        self,
+        operator: Operator,
+        alpha: float,
+        scheme: Scheme,
+        strategy: str,
+        is_reused: bool,
+        rtol: float,
     ) -> None:
         self._operator, self._named = operator, strategy
         names = [kind.name for kind in self.strategies]
@@ -60,7 +67,7 @@ class Power:
             and operator.spectrum.lowest > _LOOSE_BOUND * operator.spectrum.lower
         ):
             operator.sharpen()
-        self._request = self.request_type(operator, alpha, scheme, is_reused)
+        self._request = self.request_type(operator, alpha, scheme, is_reused, rtol)
         self._take_the_next_strategy()
 
     def _take_the_next_strategy(self) -> None:

@@ -29,9 +29,11 @@ class Request:
         set_aside: The part of ``rtol`` that is kept for round-off.
     """
 
-    def __init__(self, operator: Operator, alpha: float, scheme: Scheme, is_reused: bool) -> None:
+    def __init__(
+        self, operator: Operator, alpha: float, scheme: Scheme, is_reused: bool, rtol: float
+    ) -> None:
         self.operator, self.alpha, self.scheme, self.is_reused = operator, alpha, scheme, is_reused
-        self.rtol = operator.settings.rtol
+        self.rtol = rtol
         # A negative α is products followed by solves. Only the solves are sure to feel round-off.
         self.round_off = power_round_off(operator.rounding, alpha if alpha > 0 else alpha % 1)
         self.set_aside = max(self.round_off, power_round_off(operator.rounding, abs(alpha)))

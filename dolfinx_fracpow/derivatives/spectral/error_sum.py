@@ -65,8 +65,9 @@ class ErrorSum:
 
     def close(self, error: Error, bound: float = 0.0) -> None:
         """End an expansion that has a relative error, and perhaps a known bound of its gain."""
-        self._truncation += max(self._gain, bound) * error.truncation
-        self._round_off += self._gain * error.round_off
+        gain = max(self._gain, bound)
+        self._truncation += gain * error.truncation
+        self._round_off += gain * error.round_off
         self._largest = max(self._largest, self._largest_here, bound)
         self._gain = self._largest_here = 0.0
 

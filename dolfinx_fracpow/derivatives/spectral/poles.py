@@ -4,7 +4,7 @@ import math
 
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.shifted.routes import Route
-from dolfinx_fracpow.core.strategies.krylov.planning import Pole, poles_for_a_run
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole, prepare_poles
 
 # A shift serves nearly as well as one that is this many times larger or smaller.
 _NEAR = 5.0
@@ -12,13 +12,13 @@ _NEAR = 5.0
 _ASIDE = 1.01
 
 
-def held_poles(operator: Operator) -> list[Pole]:
+def prepare_poles_without_factoring(operator: Operator) -> list[Pole]:
     """Return the planned poles, with each missing factor replaced by a near one or by CG.
 
     CG is too slow for the pole 0. If no factor is near that, the plan stays as it is.
     """
     systems, lowest = operator.systems, operator.spectrum.lowest
-    planned, poles = poles_for_a_run(operator, may_factor_more=False), []
+    planned, poles = prepare_poles(operator, may_factor_more=False), []
     for pole in planned:
         shift = max(pole.shift, systems.least_shift)
         if systems.iterative.route(shift) is not Route.FACTOR or shift in systems.factored_shifts:

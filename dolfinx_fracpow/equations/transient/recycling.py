@@ -31,7 +31,7 @@ from dolfinx_fracpow.core.shifted.routes import Route
 from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.core.strategies.krylov.basis import Basis
 from dolfinx_fracpow.core.strategies.krylov.iteration import MAX_DIMENSION, spectral_grid
-from dolfinx_fracpow.core.strategies.krylov.planning import Pole, poles_for_a_run
+from dolfinx_fracpow.core.strategies.krylov.planning import Pole, prepare_poles
 from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
 from dolfinx_fracpow.errors import KrylovLimitError
 
@@ -288,7 +288,7 @@ class RecycledSpaces:
             self._operator.systems,
             self._operator.systems.costs,
         )
-        poles = poles_for_a_run(operator)
+        poles = prepare_poles(operator)
         fits = len(poles) * costs.factor_bytes <= systems.memory
         for pole in poles if is_long_run and operator.chooses_routes and fits else []:
             if (

@@ -28,7 +28,7 @@ from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.errors import KrylovLimitError
 
 from .bound import error_ratios
-from .planning import Pole, poles_for_a_run
+from .planning import Pole, prepare_poles
 from .space import KrylovSpace
 
 MAX_DIMENSION = 500
@@ -257,7 +257,7 @@ def converged(
 
     def attempt(tightness: float) -> tuple[Sequence[_AnyIterate], float]:
         iterates = start()
-        _converge(operator, iterates, tightness, poles or poles_for_a_run(operator))
+        _converge(operator, iterates, tightness, poles or prepare_poles(operator))
         return iterates, max(it.inner_error_ratio for it in iterates) / budget.KRYLOV_INEXACTNESS
 
     # A residual's effect on the result grows like √κ, and a second attempt doubles the work.

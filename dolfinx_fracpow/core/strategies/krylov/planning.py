@@ -101,7 +101,7 @@ def _plan(operator: Operator, count: int) -> Plan:
     return Plan(poles, float(cycles[best]), float(totals[best]))
 
 
-def poles_for_a_run(operator: Operator, may_factor_more: bool = True) -> list[Pole]:
+def prepare_poles(operator: Operator, may_factor_more: bool = True) -> list[Pole]:
     """Give the planned poles their routes, and return them.
 
     With ``may_factor_more``, those that have been iterated on for long enough move to factors.
