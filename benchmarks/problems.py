@@ -48,7 +48,7 @@ if has_package("hypre") and not np.iscomplexobj(PETSc.ScalarType(0)):
         }
 # Past these numbers of unknowns in 2D and in 3D, a solver has been seen to lose to another.
 _OUT_OF_THE_RACE = {
-    "MUMPS, AMD": (5e5, 3e4),
+    "MUMPS, AMD": (3e5, 3e4),
     "MUMPS, METIS": (1e5, 3e4),
     "CG, Jacobi": (1e5, 2e6),
 }
@@ -94,9 +94,9 @@ class Problem:
             if self.unknowns < _OUT_OF_THE_RACE.get(name, (math.inf,) * 2)[self.dimension - 2]
         ]
 
-    def fastest_poisson(self, repeats: int = 1) -> str:
+    def fastest_poisson(self, repeats: int = 1, among: Sequence[str] = ()) -> str:
         """Return the name of the solver that wins a race."""
-        names = self.contenders()
+        names = list(among or self.contenders())
         if len(names) == 1:
             return names[0]
         times = timed_in_turn([partial(self.poisson, name) for name in names], repeats)

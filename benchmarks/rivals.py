@@ -146,7 +146,10 @@ class ShiftedSums:
 def fastest_sums(problem: Problem) -> tuple[str, ShiftedSums]:
     """Return the solver with which AAA is the fastest, which need not be the one for Poisson."""
     loads = list(problem.loads.values())
-    names = [name for name in problem.contenders() if name != "CG, Jacobi"]
+    # A shift changes all kinds of multigrid alike, so only Poisson's fastest runs against MUMPS.
+    multigrid = [name for name in problem.contenders() if "AMG" in name]
+    names = [problem.fastest_poisson(among=multigrid)]
+    names += [name for name in problem.contenders() if name == "MUMPS, AMD"]
     sums = {name: ShiftedSums(problem, loads, name) for name in names}
     if len(names) > 1:
         names.sort(key=lambda name: sums[name].apply(aaa, 0.5, 1e-8)[0][1])

@@ -70,7 +70,7 @@ class _Pattern:
         self._free = kept_start.astype(PETSc.IntType), columns[self._is_kept]
         coupled_start = np.searchsorted(self._coupled, firsts)
         self._fixed = coupled_start.astype(PETSc.IntType), -1 - columns[self._coupled]
-        self._sizes = np.count_nonzero(is_free), np.count_nonzero(~is_free)
+        self._sizes = int(is_free.sum()), int((~is_free).sum())
 
     def assemble(self, form: fem.Form) -> tuple[PETSc.Mat, PETSc.Mat]:
         if not self._is_empty:

@@ -27,10 +27,11 @@ def test_gradients():
 @pytest.mark.slow
 @pytest.mark.serial
 def test_derivatives_that_amplify_a_krylov_error_and_round_off():
-    krylov, round_off = verdicts.cases([115, 455], COMM, [GradientProblem])
+    krylov, round_off, in_alpha = verdicts.cases([115, 455, 1128], COMM, [GradientProblem])
     assert "contrast 1e+04" in krylov.trial.description
     assert krylov.error <= krylov.trial.rtol
     assert round_off.verdict == verdicts.WARNED, round_off
+    assert in_alpha.verdict in (verdicts.WARNED, verdicts.NEEDLESS), in_alpha
 
 
 @pytest.mark.slow

@@ -122,6 +122,11 @@ def test_a_missing_matplotlib_is_named_before_any_solve(name, demo, folder, monk
     assert "pip install matplotlib" in demo(name, "--output", folder, fails=True)
 
 
+@pytest.mark.three_ranks
+def test_a_default_solve_on_a_gmsh_mesh_is_by_multishift(demo):
+    assert re.search(r"strategy +multishift\n.*\nfactorizations +0", demo("gmsh_mesh"))
+
+
 def test_without_output_a_demo_needs_no_extra(demo, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "2 insert" in demo("gmsh_mesh", "--mesh", MESHES / "text_41.msh")

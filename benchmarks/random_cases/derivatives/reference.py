@@ -62,7 +62,7 @@ class Reference:
         """Return A^-α M⁻¹b on all dofs."""
         return self.modes @ (self.lam ** -LONG(alpha) * (b @ self.modes))
 
-    def _divided_differences(self, exponent: float) -> Array:
+    def _divided_differences(self, exponent: np.floating) -> Array:
         """Return those of λ^exponent, taken as 0 on the null space, whose modes come last."""
         lam, nullity = self.lam, self.null.shape[1]
         g, gaps, middles = lam**exponent, lam[:, None] - lam, (lam[:, None] + lam) / 2
