@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
@@ -56,7 +57,7 @@ class Load(load.Load):
             >>> u = solver.solve(dipole)
         """
         H = PointEvaluation(V, points)
-        shape, components = V.ufl_element().reference_value_shape, V.dofmap.index_map_bs
+        shape, components = ufl.TestFunction(V).ufl_shape, V.dofmap.index_map_bs
         weights = one_for_each_point(
             V.mesh.comm, "weights", weights, len(H), shape=tuple(shape), dtype=PETSc.ScalarType
         )

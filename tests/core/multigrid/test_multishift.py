@@ -9,7 +9,9 @@ from support.problems import laplacian, unit_box
 import cases
 import numpy as np
 import pytest
+import scipy.sparse
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from random_cases import verdicts
 from random_cases.suites.multishift import FAMILIES
 
@@ -141,17 +143,18 @@ def test_a_matrix_that_does_not_coarsen():
 
 @pytest.mark.three_ranks
 def test_ranks_without_unknowns(deep):
-    # All cells lie on rank 0.
-    def to_rank_0(comm, ranks, cell_types, cells):
-        from dolfinx import graph
-
-        count = len(cells[0]) // 3 if isinstance(cells, list) else cells.num_nodes
-        return graph.adjacencylist(np.zeros((count, 1), np.int32))._cpp_object
-
-    V = fem.functionspace(mesh.create_unit_square(COMM, 12, 12, partitioner=to_rank_0), ("P", 1))
-    a, f = form(V, 1.0, 1.0), rough(V)
-    with FractionalSolver(a, 0.5) as solver:
-        assert_meets(solver, Dense(a).error(solver.solve(f), Dense(a).power(0.5, f)))
+    """All rows lie on the last rank."""
+    dense, matrices = standard().dense, []
+    for whole in (dense.K, dense.M):
+        block = whole[np.ix_(dense.free, dense.free)]
+        rows = scipy.sparse.csr_array(block[: len(block) * (COMM.rank == COMM.size - 1)])
+        csr = rows.indptr, rows.indices, rows.data.astype(PETSc.ScalarType)
+        matrices.append(PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=COMM))
+    f, u = dense.modes[:, [0, 50]].sum(axis=1), np.zeros(len(dense.free), PETSc.ScalarType)
+    with FractionalSolver.from_matrices(*matrices, 0.5) as solver:
+        u[dense.free] = from_petsc(solver.solve(petsc_vector(matrices[0], f[dense.free])))
+    exact = dense.modes[:, [0, 50]] @ dense.eigenvalues[[0, 50]] ** -0.5
+    assert_meets(solver, dense.norm(u - exact) / dense.norm(exact))
     assert_by_multishift(solver.info)
 
 
