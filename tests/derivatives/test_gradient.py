@@ -318,10 +318,13 @@ def test_refusals():
         ("dJ is not a linear form", f, c, [p.m]),
         ("dJ is not a linear form", f, f * ufl.dx, [p.m]),
         ("dJ holds NaN", f, Load(not_finite), [p.m]),
-        ("no derivative, as in a condition", ufl.inner(switch, phi) * ufl.dx, Load(c), [level]),
     ]
     if IS_COMPLEX:
         cases.append(("real data", 1j, Load(c), [p.m]))
+    else:
+        # FFCx 0.10 cannot compile a condition on a complex Constant.
+        load = ufl.inner(switch, phi) * ufl.dx
+        cases.append(("no derivative, as in a condition", load, Load(c), [level]))
     if COMM.size > 1:
         cases.append(("same on every rank", f, Load(c), [p.q if COMM.rank else p.m]))
         cases.append(("same on every rank", f, Load(c), ["alpha" if COMM.rank else p.m]))

@@ -29,7 +29,7 @@ _CALL_OVERHEAD, _PYTHON_STEP, _PYTHON_SET_UP = 2e4, 4e5, 6e5
 # In products: what an iterative solve does besides iterating, and a Krylov step besides solving.
 _AROUND_A_SOLVE, _AROUND_A_STEP = 3, 5
 # In products: building the shared hierarchy. And an iteration on all lanes, over one on one lane.
-_COARSENING, _ALL_LANES = 200, 1.6
+_COARSENING, _ALL_LANES = 200, 1.4
 # In products: the set-up of an iterative solver that the user named, and a solve with it.
 _NAMED_SET_UP, _NAMED_SOLVE = 200, 70
 # MUMPS's time for each flop and each row of a factorisation, and each entry and row of a solve.
@@ -60,7 +60,7 @@ class _Iterative:
 _JACOBI = _Iterative(set_up=10, iteration=1.1, floor=2.0, slope=0.65)
 _PETSC_MULTIGRID = _Iterative(set_up=180, iteration=7, floor=3.5, slope=0)
 # Where the coarse levels do not help, this is CG with symmetric Gauss–Seidel.
-_SHARED_MULTIGRID = _Iterative(set_up=0, iteration=4, floor=0.6, slope=0.25)
+_SHARED_MULTIGRID = _Iterative(set_up=0, iteration=5, floor=0.6, slope=0.25)
 _USUAL_ITERATIONS_PER_DIGIT, _USUAL_COMPLEXITY = 1.6, 1.3
 
 

@@ -96,7 +96,9 @@ def solve_to_rtol(snes: Snes, system: System, scheme: Scheme, x: Array) -> Solut
         return passes[-1], errors.max() / rtol if may_go_on else 0.0
 
     first = _FIRST_TOLERANCE * rtol / math.sqrt(len(system.components))
-    return tighten_and_retry(attempt, first, _AIM, tightest=TIGHTEST)
+    tighten_and_retry(attempt, first, _AIM, tightest=TIGHTEST)
+    # Once round-off decides, as at a double root, a later pass may be less certain than an earlier.
+    return min(reversed(passes), key=lambda solution: solution.errors.max())
 
 
 def _estimate(
