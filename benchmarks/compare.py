@@ -27,6 +27,7 @@ from problems import Problem, problem_name, timed, timed_in_turn, warm_up
 OURS = "dolfinx_fracpow"
 MOST_UNKNOWNS_FOR_M_2 = 10_000
 REPEATS = 2
+RIVALS = ["AAA", "sinc", "GRM"]
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,14 @@ class Run:
 
 
 def runs(
-    problem: Problem, sums: rivals.ShiftedSums, fastest: str, alpha: float, tolerances: list[float]
+    problem: Problem,
+    sums: rivals.ShiftedSums,
+    fastest: str,
+    alpha: float,
+    tolerances: list[float],
+    methods: list[str],
 ) -> Iterator[Run]:
-    """Run every method at each tolerance."""
+    """Run our method and the named rivals at each tolerance."""
     names, loads = list(problem.loads), list(problem.loads.values())
     exact = problem.fractional(loads, alpha, rtol=1e-10)
     for rtol in sorted(tolerances):
@@ -58,8 +64,9 @@ def runs(
         )
         results = {OURS: own}
         for name, rule in (("AAA", rivals.aaa), ("sinc", rivals.sinc)):
-            results[name] = sums.apply(rule, alpha, rtol)
-        if problem.unknowns <= MOST_UNKNOWNS_FOR_M_2:
+            if name in methods:
+                results[name] = sums.apply(rule, alpha, rtol)
+        if "GRM" in methods and problem.unknowns <= MOST_UNKNOWNS_FOR_M_2:
             paper = {"scheme": GRM(2, L=math.ceil(2 * math.log2(problem.cells)))}
             results["GRM, m = 2"] = [
                 timed(partial(ours, f, strategy="recurrence", **paper)) for f in loads
@@ -70,12 +77,16 @@ def runs(
                 yield Run(problem.name, alpha, name, method, rtol, error, seconds, poisson)
 
 
-def all_runs(problem: Problem, alphas: list[float], tolerances: list[float]) -> list[Run]:
-    """Run every method for each α."""
+def all_runs(
+    problem: Problem, alphas: list[float], tolerances: list[float], methods: list[str]
+) -> list[Run]:
+    """Run the methods for each α."""
     fastest = problem.fastest_poisson(REPEATS)
     solver, sums = rivals.fastest_sums(problem)
     cli.say(f"\n{problem.name}: the fastest solver is {fastest} for Poisson, and {solver} for AAA")
-    return [run for alpha in alphas for run in runs(problem, sums, fastest, alpha, tolerances)]
+    return [
+        run for alpha in alphas for run in runs(problem, sums, fastest, alpha, tolerances, methods)
+    ]
 
 
 def curves(results: list[Run]) -> dict[tuple[str, float, str, str], list[Run]]:
@@ -134,6 +145,7 @@ def main() -> None:
     add("--problems", type=problem_name, nargs="+", default=sizes, help="CELLSxDIMENSION")
     add("--alpha", type=cli.positive, nargs="+", default=[0.5], help="below 1")
     add("--rtol", type=cli.positive, nargs="+", default=[1e-3, 1e-8], help="the tolerances")
+    add("--rivals", choices=RIVALS, nargs="+", default=RIVALS, help="the other methods")
     parser.add_output("compare.csv and compare.png")
     parser.set_defaults(output=Path("output"))
     flags = parser.parse()
@@ -144,7 +156,7 @@ def main() -> None:
     results: list[Run] = []
     for name in flags.problems:
         warm_up(name)
-        new = all_runs(Problem(name), flags.alpha, flags.rtol)
+        new = all_runs(Problem(name), flags.alpha, flags.rtol, flags.rivals)
         print_results(new)
         results += new
     if cli.COMM.rank == 0:

@@ -30,6 +30,8 @@ from .work import Work
 # limit is on the factors of all solvers together, though each may have those of a Krylov space.
 MAX_KEPT = 200
 _ALWAYS_KEPT = 3
+# The most factors of a Krylov space. Its other poles are high enough for CG.
+MAX_FACTORS = 3
 # Reading the free memory takes a noticeable part of a solve whose factor has so few bytes.
 _NOT_WORTH_ASKING = 1e7
 # The part of its entries that K must store as zeros to get a factor of another pattern.
@@ -188,7 +190,8 @@ class ShiftedSystems:
     def factor_what_pays(self) -> None:
         """Factor the shifts whose iterations have cost more than a factor, while those fit."""
         for shift in self.iterative.overdue():
-            if self._fit(len(self.factored_shifts) + 1):
+            count = len(self.factored_shifts) + 1
+            if count <= MAX_FACTORS and self._fit(count):
                 self.iterative.abandon(shift)
                 self.factor(shift, Keep.YES)
 

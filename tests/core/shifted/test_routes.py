@@ -303,9 +303,9 @@ def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory):
     ):
         for _ in range(4):
             assert_meets(solver, p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)))
-            used.append("multigrid" in solver.info.routes)
-    assert used[0]
-    assert used[-1] == (memory == 0)
+            used.append("factor" in solver.info.routes)
+    assert not used[0]
+    assert used[-1] == (memory is None)
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
 from dolfinx_fracpow.core.shifted.poles import Plan, Pole
 from dolfinx_fracpow.core.shifted.routes import Route
+from dolfinx_fracpow.core.shifted.systems import MAX_FACTORS
 
-MAX_FACTORS = 3
 # A second factor saves a small part of a solve, which is not worth this many bytes on each rank.
 _HUGE_FACTOR = 1e9
 _MAX_POLES = 6
