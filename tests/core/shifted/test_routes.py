@@ -295,7 +295,8 @@ def test_gamg_coarsens_again_for_each_shift():
 
 
 @pytest.mark.parametrize("memory", [None, 0])
-def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory):
+def test_a_solver_in_constant_use_moves_to_factors_if_they_fit(memory, monkeypatch):
+    monkeypatch.setattr(planning, "_SLOW_SOLVE", 1e6)
     p, used = standard(), []
     with (
         forced_route(SHARED),

@@ -12,7 +12,7 @@ from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
 from dolfinx_fracpow.core.shifted.poles import Plan, Pole
 from dolfinx_fracpow.core.shifted.routes import Route
-from dolfinx_fracpow.core.shifted.systems import MAX_FACTORS
+from dolfinx_fracpow.core.shifted.systems import MAX_FACTORS, Keep
 
 # A second factor saves a small part of a solve, which is not worth this many bytes on each rank.
 _HUGE_FACTOR = 1e9
@@ -112,6 +112,9 @@ def prepare_poles(operator: Operator, may_factor_more: bool = True) -> list[Pole
         most_cost = _SLOW_SOLVE * (systems.costs.factor / plan.cycles + systems.costs.back_solve)
         if systems.costs.factor_bytes > _HUGE_FACTOR:
             most_cost *= _SLOW_SOLVE
+    if plan.poles[0].shift == 0 and systems.least_shift in systems.factored_shifts:
+        # The bounds left it as the scratch factor, which another pole's would overwrite.
+        systems.factor(0.0, Keep.YES)
     for pole in plan.poles:
         if pole.shift > 0:
             systems.iterative.assign(pole.shift, pole.route, most_cost)
