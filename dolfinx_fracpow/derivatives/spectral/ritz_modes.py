@@ -19,6 +19,9 @@ from dolfinx_fracpow.core.strategies.krylov.space import KrylovSpace
 
 # Each space's demands depend on the other's Ritz values, so the two may have to take turns.
 _ROUNDS = 3
+# The tolerance often tightens once the gain is known. Solves that are this much more accurate take
+# a quarter longer, and spare building the spaces again.
+_HEADROOM = 30
 # The relative step of the difference quotient that measures the sensitivity to an eigenvalue.
 _STEP = 1e-6
 
@@ -158,7 +161,7 @@ def refine(
         modes.tolerance = tolerance
 
     for _ in range(_ROUNDS):
-        converged(operator, partial(next, _starts(spaces)), poles)
+        converged(operator, partial(next, _starts(spaces)), poles, _HEADROOM)
         # A space that stopped first was judged by what the other one was then.
         if all(modes.error_ratio <= 1 for modes in _assessed(spaces)):
             return

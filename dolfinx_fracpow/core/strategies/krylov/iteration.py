@@ -246,10 +246,12 @@ def converged(
     operator: Operator,
     start: Callable[[], Sequence[_AnyIterate]],
     poles: Sequence[Pole] | None = None,
+    headroom: float = 1.0,
 ) -> Sequence[_AnyIterate]:
     """Extend the spaces that ``start`` makes until each one's error bound meets the tolerance.
 
-    If inexact solves use up most of that, it starts again with tighter ones.
+    If inexact solves use up most of that, it starts again with tighter ones. They are ``headroom``
+    times tighter from the start, for spaces that may later be asked for more.
 
     Raises:
         KrylovLimitError: If a space reaches ``MAX_DIMENSION``.
@@ -263,7 +265,7 @@ def converged(
     # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
     spectrum, aim = operator.spectrum, budget.KRYLOV_INEXACTNESS_AIM / budget.KRYLOV_INEXACTNESS
     tightness = min(budget.KRYLOV_RESIDUAL, math.sqrt(spectrum.lower / spectrum.upper))
-    return tighten_and_retry(attempt, tightness, aim)
+    return tighten_and_retry(attempt, tightness / headroom, aim)
 
 
 def _converge(
