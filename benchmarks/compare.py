@@ -131,9 +131,14 @@ def draw(results: list[Run], path: Path) -> None:
     for ax, problem in zip(axes, problems, strict=True):
         lines["fastest Poisson solve"] = ax.axvline(1, color="black", linestyle=":")
         ax.set(title=f"P1 on {problem} cells", xlabel="time, in Poisson solves")
+        ax.xaxis.set(
+            major_formatter="{x:g}", minor_formatter=lambda x, _: f"{x:g}" * int(1 < x < 6)
+        )
     axes[0].set_ylabel("measured relative error")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines))
-    figure.suptitle("A line for each α; solid: a smooth f, dashed: f jumps", fontsize="medium")
+    figure.suptitle(
+        "Each point is one tolerance. Solid: a smooth f. Dashed: f jumps.", fontsize="medium"
+    )
     save(figure, path)
 
 

@@ -87,7 +87,7 @@ def _processor() -> str:
     return platform.machine() + ("".join(lines) or platform.node())
 
 
-def library_path(layout: Layout) -> Path:
+def cached_path(layout: Layout) -> Path:
     """Return where the cache has the library for this source, compiler and processor."""
     compiler = _compiler()
     program = os.stat(compiler[0])
@@ -121,7 +121,7 @@ def _in_turn(folder: Path) -> Iterator[None]:
 
 
 def _load(layout: Layout) -> Kernel:
-    path = library_path(layout)
+    path = cached_path(layout)
     with suppress(OSError):
         return Kernel(path, layout)
     try:

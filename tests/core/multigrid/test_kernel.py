@@ -145,18 +145,18 @@ def test_under_the_address_and_undefined_behaviour_sanitizers(tmp_path, monkeypa
 
 
 def test_the_cache_tells_sources_compilers_and_processors_apart(tmp_path, monkeypatch):
-    paths = {kernel.library_path(layout) for layout in (WIDE, SINGLE)}
+    paths = {kernel.cached_path(layout) for layout in (WIDE, SINGLE)}
     monkeypatch.setattr(kernel, "_processor", lambda: "another")
-    paths.add(kernel.library_path(WIDE))
+    paths.add(kernel.cached_path(WIDE))
     monkeypatch.setenv("CC", f"{kernel._compiler()[0]} -O1")
-    paths.add(kernel.library_path(WIDE))
+    paths.add(kernel.cached_path(WIDE))
     monkeypatch.setattr(kernel, "SOURCE", ROOT / "README.md")
-    assert len(paths | {kernel.library_path(WIDE)}) == 5
+    assert len(paths | {kernel.cached_path(WIDE)}) == 5
 
 
 def test_a_damaged_library_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    path = kernel.library_path(SINGLE)
+    path = kernel.cached_path(SINGLE)
     path.parent.mkdir()
     path.write_bytes(b"")
     check_against_numpy(kernel._load(SINGLE), SINGLE)
