@@ -1,5 +1,7 @@
 """What ``update`` reuses, and that it stays right."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -38,10 +40,16 @@ def test_updates_reuse_the_pattern_and_the_analysis(strategy, monkeypatch):
             solver.update()
             dense = Dense(a)
             assert dense.error(solver.solve(f), dense.power(0.5, f)) < 1e-8
-            counts.append((len(patterns), analyses.getPerfInfo()["count"]))
+            counts.append(
+                (len(patterns), analyses.getPerfInfo()["count"], solver.info.factorizations)
+            )
     assert counts[0][0] == counts[-1][0] == 2
     # Complex MUMPS reports no inertia, so each update tests definiteness with factors of its own.
-    assert 0 < counts[1][1] == counts[-1][1] or IS_COMPLEX
+    if not IS_COMPLEX:
+        # A new spectrum may call for more factors than were left, and only those are analysed.
+        more = sum(max(new[2] - old[2], 0) for old, new in pairwise(counts[1:]))
+        assert counts[-1][1] - counts[1][1] <= more * (strategy == "krylov")
+        assert counts[1][1] > 0 or strategy == "multishift"
 
 
 def test_matrices_whose_pattern_changes():
