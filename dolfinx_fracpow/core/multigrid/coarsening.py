@@ -6,6 +6,7 @@ the preconditioned matrix at most 1.
 
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from petsc4py import PETSc
@@ -62,8 +63,8 @@ def takes_boomeramg(K: PETSc.Mat) -> bool:
     return has_package("hypre") and is_real and not has_near_null_space(K)
 
 
-def _options(pencil: Pencil) -> dict[str, object]:
-    if not takes_boomeramg(pencil.K.mat):
+def _options(pencil: Pencil, by_hypre: bool) -> dict[str, object]:
+    if not by_hypre:
         # In 2D, aggressive coarsening loses in iterations what it saves in the set-up.
         gamg = {"coarse_eq_limit": COARSEST, "aggressive_coarsening": int(pencil.dimension != 2)}
         return {"pc_type": "gamg", **_NO_SMOOTHERS} | {f"pc_gamg_{k}": v for k, v in gamg.items()}
@@ -73,7 +74,9 @@ def _options(pencil: Pencil) -> dict[str, object]:
     return {"pc_type": "hmg", "hmg_inner_pc_type": "hypre", **inner, **_NO_SMOOTHERS}
 
 
-def _coarse_levels(pencil: Pencil, stack: ExitStack) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+def _coarse_levels(
+    pencil: Pencil, by_hypre: bool, stack: ExitStack
+) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """Return P and PᵀKP of each coarse level, from the finest down. The stack frees them."""
     K = pencil.K.mat
     if K.getSize()[0] <= COARSEST:
@@ -87,7 +90,7 @@ def _coarse_levels(pencil: Pencil, stack: ExitStack) -> list[tuple[PETSc.Mat, PE
     pc.setOptionsPrefix(_PREFIX)
     K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOperators(K)
-    with inserted(_PREFIX, _options(pencil)):
+    with inserted(_PREFIX, _options(pencil, by_hypre)):
         pc.setFromOptions()
         pc.setUp()
     levels = []
@@ -102,6 +105,16 @@ def _coarse_levels(pencil: Pencil, stack: ExitStack) -> list[tuple[PETSc.Mat, PE
         if coarse.getSize()[0] <= COARSEST:
             break
     return levels
+
+
+def _fit_together(K: PETSc.Mat, levels: list[tuple[PETSc.Mat, PETSc.Mat]]) -> bool:
+    """Return whether each P has the layouts of its two grids, on every rank.
+
+    PETSc 3.22 takes hypre's matrices over with a false row on a rank that has none.
+    """
+    sizes = [matrix.getSizes()[0] for matrix in (K, *(coarse for _, coarse in levels))]
+    fits = [P.getSizes() == pair for (P, _), pair in zip(levels, pairwise(sizes), strict=True)]
+    return everywhere(K.comm.tompi4py(), fits)
 
 
 def _on_one_pattern(K: PETSc.Mat, M: PETSc.Mat, of_K: CSR, of_M: CSR) -> tuple[CSR, Array]:
@@ -141,13 +154,16 @@ def _on_the_diagonal(K: PETSc.Mat, masses: Array) -> tuple[CSR, Array]:
 def coarsen(pencil: Pencil) -> list[Grid]:
     """Return the grids, from the pencil's own to the coarsest. Raises PETSc's errors."""
     K, M, masses = pencil.K.mat, pencil.M.mat, pencil.M_row_sums
-    # If P interpolates constants and M has no negative entry, lumping changes only the mass of
-    # rough vectors, which the smoother resolves. It saves a product that costs half of coarsening.
-    lumps = takes_boomeramg(K) and everywhere(pencil.comm, pencil.M_rows.values.min(initial=0) >= 0)
-    lumps = lumps and K.getSize()[0] > COARSEST
     matrices, grids = _on_one_pattern(K, M, pencil.K_rows, pencil.M_rows), []
     with ExitStack() as stack:
-        for P, coarse in _coarse_levels(pencil, stack):
+        levels = _coarse_levels(pencil, by_hypre := takes_boomeramg(K), stack)
+        if by_hypre and not _fit_together(K, levels):
+            levels = _coarse_levels(pencil, by_hypre := False, stack)
+        # If P interpolates constants and M has no negative entry, lumping changes only the mass of
+        # rough vectors, which the smoother resolves. It saves a third of the time of coarsening.
+        is_positive = everywhere(pencil.comm, pencil.M_rows.values.real.min(initial=0) >= 0)
+        lumps = by_hypre and is_positive and K.getSize()[0] > COARSEST
+        for P, coarse in levels:
             of_P = CSR.of(P).real
             grids.append(Grid(K.getOwnershipRanges(), *matrices, of_P))
             K = coarse
