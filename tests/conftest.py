@@ -1,3 +1,7 @@
+import gc
+import itertools
+import sys
+
 import support  # noqa: F401
 
 import pytest
@@ -5,6 +9,17 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+_finished_tests = itertools.count(1)
+
+
+@pytest.fixture(autouse=sys.version_info < (3, 12))
+def garbage_is_collected_between_tests():
+    """Before Python 3.12, the collector can free a mesh inside mpi4py's lock, and wait for ever."""
+    gc.disable()
+    yield
+    gc.collect(1 if next(_finished_tests) % 25 else 2)
 
 
 @pytest.fixture(params=["recurrence", "krylov", "multishift"])
