@@ -57,10 +57,14 @@ class Grid:
 def takes_boomeramg(K: PETSc.Mat) -> bool:
     """Return whether BoomerAMG suits K better than GAMG does.
 
-    On complex numbers it fails without a word, and it cannot use the rigid-body modes.
+    On complex numbers it fails without a word, and it cannot use the rigid-body modes. It assumes
+    that every row stores its diagonal, and writes outside its arrays if a zero row does not.
     """
+    diagonal = K.getDiagonal()
+    has_zero_rows = not everywhere(K.comm.tompi4py(), diagonal.array_r != 0)
+    diagonal.destroy()
     is_real = not np.iscomplexobj(PETSc.ScalarType(0))
-    return has_package("hypre") and is_real and not has_near_null_space(K)
+    return has_package("hypre") and is_real and not (has_zero_rows or has_near_null_space(K))
 
 
 def _options(pencil: Pencil, by_hypre: bool) -> dict[str, object]:

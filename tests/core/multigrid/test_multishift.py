@@ -234,6 +234,14 @@ def test_a_scheme_as_one_sum(scheme, alpha):
 
 
 @pytest.mark.serial
+def test_a_graph_with_empty_rows_does_not_reach_hypre():
+    (case,) = verdicts.cases([16390], COMM, FAMILIES)
+    assert "graph" in case.trial.description
+    assert case.verdict not in verdicts.FAILURES
+    assert not coarsening.takes_boomeramg(petsc_matrix(np.diag([1.0, 0, 1])))
+
+
+@pytest.mark.serial
 def test_a_slice_of_the_campaign():
     seeds = [10 * problem + trial for problem in range(6) for trial in range(3)]
     found = list(verdicts.cases(seeds, COMM, [FAMILIES[0], *FAMILIES[-2:]]))
