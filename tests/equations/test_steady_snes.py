@@ -133,8 +133,13 @@ def test_an_error_in_a_callback_is_named_on_every_rank(name, attach, is_collecti
 
     with opened() as p:
         attach(p.problem.solver, callback)
-        with pytest.raises(FracpowError, match=f"{name} raised KeyError: 'x'"):
+        snes = p.problem.solver
+        references = snes.getRefCount(), snes.ksp.getRefCount()
+        with pytest.raises(FracpowError) as kept:
             p.problem.solve()
+        # A reference in the traceback of one rank would keep that rank from freeing the SNES.
+        assert (snes.getRefCount(), snes.ksp.getRefCount()) == references
+        assert f"{name} raised KeyError: 'x'" in str(kept.value)
         assert not values(p.u).any()
         is_broken = False
         p.problem.solve()

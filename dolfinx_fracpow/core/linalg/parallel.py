@@ -52,22 +52,25 @@ def agreement(comm: MPI.Comm) -> Iterator[None]:
     One of our errors keeps its class; any other becomes a ``FracpowError``. A body that may raise
     on some ranks alone must not communicate on ``comm`` after that point, or the others would wait.
     """
-    failure: Exception | None = None
     try:
         yield
     except Exception as error:
-        failure = error
-    if everywhere(comm, failure is None):
-        return
-    report = None
-    if failure is not None:
-        report = (FracpowError, f"{type(failure).__name__}: {failure}")
-        if isinstance(failure, FracpowError):
-            report = (type(failure), str(failure))
-    kind, message = next(filter(None, comm.allgather(report)))
-    if isinstance(failure, FracpowError):
-        raise failure
-    raise kind(message) from failure
+        # The error is kept in no variable. That would make a cycle with its traceback, and each
+        # rank's garbage collector would free the PETSc objects in those frames at another time.
+        everywhere(comm, False)
+        if isinstance(error, FracpowError):
+            _first_error(comm, type(error), str(error))
+            raise
+        raise _first_error(comm, FracpowError, f"{type(error).__name__}: {error}") from error
+    if not everywhere(comm, True):
+        raise _first_error(comm)
+
+
+def _first_error(
+    comm: MPI.Comm, kind: type[FracpowError] | None = None, message: str = ""
+) -> FracpowError:
+    """Return the error of the lowest rank that has one."""
+    return next(its(text) for its, text in comm.allgather((kind, message)) if its is not None)
 
 
 def require_same(comm: MPI.Comm, **arguments: object) -> None:

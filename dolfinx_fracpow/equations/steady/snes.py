@@ -7,6 +7,8 @@ So every callback keeps its exception here and lets the SNES end, and ``Snes.sol
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from traceback import clear_frames
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -88,22 +90,26 @@ class Snes:
         # What a callback of the user's raised on this rank, before the others know of it.
         self._local_failure: BaseException | None = None
         self._first_norm = 0.0
-        products = SimpleNamespace(mult=self._multiply, multTranspose=self._multiply_transposed)
+        products = SimpleNamespace(
+            mult=self._releasing(self._multiply),
+            multTranspose=self._releasing(partial(self._multiply, is_transposed=True)),
+        )
         self._jacobian = python_matrix(rows, products, comm)
         self._snes = snes = PETSc.SNES().create(comm)
         self._public = copy.copy(snes)
         self._x, self._f = self._jacobian.createVecs()
         snes.setOptionsPrefix(prefix)
-        snes.setFunction(self._function, self._f)
-        snes.setJacobian(self._linearise, self._jacobian)
+        snes.setFunction(self._releasing(self._function), self._f)
+        snes.setJacobian(self._releasing(self._linearise), self._jacobian)
         snes.ksp.setTolerances(forcing, 0.0, max_it=MAX_KSP_ITERATIONS)
         snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        snes.ksp.pc.setPythonContext(SimpleNamespace(apply=self._precondition))
+        snes.ksp.pc.setPythonContext(SimpleNamespace(apply=self._releasing(self._precondition)))
+        self._our_test = self._releasing(self._test)
         given = self._given()
         self._names_a_test = "snes_convergence_test" in given
         if not self._names_a_test:
             snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0)
-            snes.setConvergenceTest(self._test)
+            snes.setConvergenceTest(self._our_test)
         is_newton = given.get("snes_type", "newtonls") == "newtonls"
         takes_our_steps = is_newton and "snes_linesearch_type" not in given
         defaults: dict[str, object] = {"ksp_gmres_restart": 100, **GMRES_OPTIONS}
@@ -116,7 +122,7 @@ class Snes:
             self.destroy()
             raise self._refusal(error) from error
         if takes_our_steps and not is_linear:
-            snes.setLineSearchPreCheck(self._damp)
+            snes.setLineSearchPreCheck(self._releasing(self._damp))
 
     @property
     def petsc(self) -> PETSc.SNES:
@@ -129,7 +135,7 @@ class Snes:
     def has_users_test(self) -> bool:
         """Whether tolerances or a test of the user's decide when to stop, in place of rtol."""
         test = self._snes.getConvergenceTest()
-        is_ours = test is not None and test[0] == self._test
+        is_ours = test is not None and test[0] is self._our_test
         return self._names_a_test or not is_ours or any(self._snes.getTolerances()[:3])
 
     @property
@@ -191,16 +197,19 @@ class Snes:
         for vector in (self._x, self._f):
             vector.destroy()
         self._x, self._f = self._jacobian.createVecs()
-        self._snes.setFunction(self._function, self._f)
+        self._snes.setFunction(self._releasing(self._function), self._f)
 
     def _explained(self, error: Exception) -> Exception:
         """Return our error for one that came out of PETSc."""
         if isinstance(error, PETSc.Error) and error.__cause__ is None:
             has_diverged = self._snes.getConvergedReason() < 0
             return SolveError(self._reason()) if has_diverged else self._refusal(error)
+        cause = (error.__cause__ or error) if isinstance(error, PETSc.Error) else error
+        # We could not wrap this callback, so its frames still hold PETSc's vectors.
+        clear_frames(cause.__traceback__)
         try:
             with named_callback("A callback of the SNES"):
-                raise (error.__cause__ or error) if isinstance(error, PETSc.Error) else error
+                raise cause
         except Exception as named:
             return named
 
@@ -238,7 +247,7 @@ class Snes:
                         *entry[1:],
                     )
                     stack.callback(monitors.__setitem__, index, entry)
-                if (test := owner.getConvergenceTest()) and test[0] != self._test:
+                if (test := owner.getConvergenceTest()) and test[0] is not self._our_test:
                     collective = self._collective(f"The {name}'s convergence test", test[0])
                     owner.setConvergenceTest(collective, *test[1:])
                     stack.callback(owner.setConvergenceTest, *test)
@@ -258,7 +267,7 @@ class Snes:
             except BaseException as error:
                 self._local_failure = self._local_failure or error
 
-        return wrapper
+        return self._releasing(wrapper, handles=1)
 
     def _collective(self, name: str, test: Callable[..., Any]) -> Callable[..., Any]:
         """Wrap a convergence test, which every rank calls."""
@@ -270,6 +279,29 @@ class Snes:
 
             # The SNES and the KSP both take this code for a failure.
             return self._guarded(run, otherwise=REASONS.DIVERGED_MAX_IT)
+
+        return self._releasing(wrapper, handles=1)
+
+    def _releasing(
+        self, callback: Callable[..., Any], handles: int | None = None
+    ) -> Callable[..., Any]:
+        """Wrap a callback so that, after a failure, it gives up the references that PETSc lent it.
+
+        The traceback would keep them, perhaps on one rank only. ``destroy`` would then free PETSc's
+        communicator on the other ranks alone, and the next new matrix would wait for ever.
+
+        Args:
+            callback: What PETSc calls.
+            handles: How many of its first arguments are PETSc's; the rest are the user's own.
+        """
+
+        def wrapper(*arguments: Any, **keywords: Any) -> Any:
+            result = callback(*arguments, **keywords)
+            if self._failure or self._local_failure:
+                for lent in arguments[:handles]:
+                    if isinstance(lent, PETSc.Object):
+                        lent.destroy()
+            return result
 
         return wrapper
 
@@ -303,9 +335,6 @@ class Snes:
     ) -> None:
         load = self._guarded(lambda: self._iteration.product(self._coefficients(x), is_transposed))
         y.array_w[:] = load / self._iteration.units
-
-    def _multiply_transposed(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply(mat, x, y, is_transposed=True)
 
     def _precondition(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         units = self._iteration.units
