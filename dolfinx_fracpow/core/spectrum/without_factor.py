@@ -2,6 +2,7 @@
 
 import math
 
+from dolfinx_fracpow.core.linalg.matrix import has_near_null_space
 from dolfinx_fracpow.core.shifted.costs import Costs
 from dolfinx_fracpow.core.shifted.iterative import MOST_ITERATIONS
 from dolfinx_fracpow.core.shifted.routes import Route
@@ -17,6 +18,9 @@ SMALL = 2000
 _FACTORS, _BACK_SOLVES = 2, 32
 # The iterations of the bounds on a Laplacian, and their part of all the iterations of a solve.
 _USUAL_ITERATIONS, _BOUNDS_PART = 8, 0.25
+# With rigid-body modes, coarsening takes four times as long, and the bounds twice the iterations.
+# This budget is that of 2D elasticity with 70,000 unknowns, from where multigrid wins.
+_USUAL_WITH_MODES = 22
 # The least budget if the user asks for multigrid. Gauss–Seidel alone needs less on small problems.
 _ON_REQUEST = 300
 # The budget without coarse levels, which is enough if a reaction term dominates.
@@ -42,7 +46,8 @@ def bound_by_multigrid(systems: ShiftedSystems, is_requested: bool) -> LowEnd | 
     if systems.pencil.size < SMALL and not is_requested:
         return None
     least = _ON_REQUEST * is_requested if systems.has_room_for_a_factor else MOST_ITERATIONS
-    if max(_budget(costs), least) < _USUAL_ITERATIONS:
+    usual = _USUAL_WITH_MODES if has_near_null_space(systems.pencil.K.mat) else _USUAL_ITERATIONS
+    if max(_budget(costs), least) < usual:
         return None
     iterative.share_a_hierarchy()
     iterative.assign(shift, Route.MULTIGRID)
