@@ -8,7 +8,6 @@ dependencies:
   - mpich
   - libblas=*=*openblas
   - c-compiler
-  - cffi
   - scipy
   - tqdm
   - matplotlib-base

@@ -10,7 +10,6 @@ dependencies:
   # Left alone, the solver may pick BLIS, which makes solves slower.
   - libblas=*=*openblas
   - c-compiler
-  - cffi
   - scipy
   - tqdm
   - matplotlib-base

@@ -9,7 +9,6 @@ dependencies:
   - openmpi
   - libblas=*=*openblas
   - c-compiler
-  - cffi
   - scipy
   - tqdm
   - matplotlib-base

@@ -141,6 +141,9 @@ class TensorGrid:
             "strategy": pick(rng, "multishift", "multishift", "auto"),
             "nullspace": "constant" if self._is_singular else None,
         }
+        if keywords["strategy"] == "auto" and rng.random() < 0.5:
+            # A Krylov space on the same hierarchy, with several poles in the lanes.
+            keywords["strategy"] = "krylov"
 
         def run() -> tuple[Array, float]:
             vecs = [self._K.createVecRight() for _ in loads]

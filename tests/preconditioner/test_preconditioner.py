@@ -20,7 +20,7 @@ from dolfinx_fracpow import (
     FractionalSolver,
     Minimax,
 )
-from dolfinx_fracpow.core.shifted.options import inserted
+from dolfinx_fracpow.core.linalg.petsc import inserted
 from helpers import (
     AMG,
     COMM,

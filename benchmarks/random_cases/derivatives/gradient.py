@@ -1,6 +1,7 @@
 """The calls of ``gradient`` that are drawn for a model."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import ufl
 
 from dolfinx_fracpow import GRM, AccuracyWarning, Load, Minimax
 from dolfinx_fracpow.core.linalg.parallel import Array
+from forced_routes import SHARED, forced_route
 
 from ..eigenpairs import LONG
 from ..trial import Trial, pick
@@ -79,6 +81,7 @@ class GradientProblem:
         b, c = matrix.astype(LONG) @ f, model.M @ c
         rest = model.reference.power(alpha, b)
         data_scale = float(abs(rest).max()) * 10 ** rng.uniform(-2, 2)
+        route = pick(rng, None, None, SHARED)
 
         def run() -> tuple[Array, float]:
             model.scale_data(data_scale)
@@ -86,7 +89,10 @@ class GradientProblem:
             form = ufl.inner(self._f, ufl.TestFunction(model.V)) * ufl.dx
             source = {"Function": self._f, "Load": Load(self._f), "form": form}[kind]
             objects = {"a": model.a, "q": model.q, "rho": model.rho, "f": self._f, "alpha": "alpha"}
-            with model.solver(0.3 if history == "update" else alpha, **keywords) as solver:
+            with (
+                forced_route(route) if route else nullcontext(),
+                model.solver(0.3 if history == "update" else alpha, **keywords) as solver,
+            ):
                 if history == "update":
                     solver.update(alpha)
                 if history == "solve":
@@ -122,7 +128,7 @@ class GradientProblem:
 
         description = (
             f"{model.description}; alpha={alpha!r}, {kind} f={f_name}, dJ={c_name}, wrt={names}, "
-            f"after {history}, {keywords}"
+            f"after {history}, {keywords}, route={route}"
         )
         names_solver = bool(keywords["petsc_options"])
         return Trial(description, _RTOL_MULTIPLE * rtol, run, error, names_solver=names_solver)

@@ -69,11 +69,6 @@ class Lanczos:
         return self._weighted
 
     @property
-    def current(self) -> Array:
-        """The vector that the next step applies the operator to."""
-        return self._current
-
-    @property
     def tridiagonal(self) -> tuple[Array, Array, float]:
         """The projected operator's two diagonals, and its coupling to the next vector."""
         return np.array(self._diagonal), np.array(self._off_diagonal[1:-1]), self._off_diagonal[-1]

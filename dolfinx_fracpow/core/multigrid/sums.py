@@ -54,15 +54,21 @@ class Sum:
 
 
 def solve_sum(
-    hierarchy: Hierarchy, terms: Sum, loads: Array, report: Callable[[int, int], None]
+    hierarchy: Hierarchy,
+    terms: Sum,
+    loads: Array,
+    report: Callable[[int, int], None],
+    own_shifts: Array | float = 0.0,
 ) -> tuple[Array, Array, Array]:
     """Return the sum for each load, Σ gain · residual, and Σ path_gain · path.
 
     The loads must be orthogonal to the null space, and the results are. After each group of lanes,
-    ``report`` gets the number of real systems that it solved, and its steps. Raises ``TooSlow``.
+    ``report`` gets the number of real systems that it solved, and its steps. Each load's σ_j
+    are raised by its entry of ``own_shifts``. Raises ``TooSlow``.
     """
     pencil, is_complex = hierarchy.pencil, np.iscomplexobj(loads)
     parts = np.vstack([loads.real, loads.imag]) if is_complex else loads
+    own_shifts = np.resize(own_shifts, len(parts))
     results, errors = np.zeros_like(parts), np.zeros((2, len(parts)))
     wanted = np.flatnonzero(total(pencil.comm, parts.any(axis=1).astype(int)))
     while len(wanted):
@@ -70,49 +76,55 @@ def solve_sum(
         count = min(len(wanted), WIDE.lanes)
         count = count if len(terms.shifts) == 1 else 2 ** int(math.log2(count))
         rows, wanted = wanted[:count], wanted[count:]
-        results[rows], errors[:, rows] = _solve_real(hierarchy, terms, parts[rows], report)
+        results[rows], errors[:, rows] = _solve_real(
+            hierarchy, terms, parts[rows], own_shifts[rows], report
+        )
     if is_complex:
         results = results[: len(loads)] + 1j * results[len(loads) :]
         errors = np.hypot(*np.split(errors, 2, axis=1))
     return results, errors[0], errors[1]
 
 
-def solve_one_shift(
+def solve_shifted(
     hierarchy: Hierarchy,
-    shift: float,
+    shifts: Array,
     loads: Array,
     rtol: float,
     is_relative_to_load: bool,
     most_steps: float,
     report: Callable[[int, int], None],
 ) -> tuple[Array, Array]:
-    """Return (K + σM)⁻¹b for each load, and the size of its residual beyond that of rounding.
+    """Return (K + σM)⁻¹b for each load and its σ, and the residual's size beyond rounding.
 
     That is at most ``rtol`` times the size of the load, or else of the solution. Where the rounding
     of CG's steps could matter, it restarts on the true residual.
     """
     pencil, one = hierarchy.pencil, np.ones(1)
-    terms = Sum(shift * one, one, one, one, rtol, is_relative_to_load, most_steps)
-    x, sizes, paths = solve_sum(hierarchy, terms, loads, report)
+    terms = Sum(0 * one, one, one, one, rtol, is_relative_to_load, most_steps)
+    x, sizes, paths = solve_sum(hierarchy, terms, loads, report, shifts)
     target = rtol * (pencil.load_size(loads) if is_relative_to_load else pencil.norm(x))
     for _ in range(_RESTARTS):
         if np.all(_ROUNDINGS * EPS * math.sqrt(pencil.stiffness) * paths <= target):
             break
-        residuals = pencil.project_load(loads - pencil.K @ x - shift * (pencil.M @ x))
-        diagonal = pencil.K_diagonal + shift * pencil.M_diagonal
+        residuals = pencil.project_load(loads - pencil.K @ x - shifts[:, None] * (pencil.M @ x))
+        diagonal = pencil.K_diagonal + shifts[:, None] * pencil.M_diagonal
         floor, true = _ROUNDINGS * EPS * pencil.load_size(diagonal * x), pencil.load_size(residuals)
         sizes = np.maximum(sizes, true - floor)
         if np.all(sizes <= target):
             break
         wanted = np.min(target[true > 0] / true[true > 0])
         terms = replace(terms, rtol=wanted, is_relative_to_load=True)
-        more, sizes, paths = solve_sum(hierarchy, terms, residuals, report)
+        more, sizes, paths = solve_sum(hierarchy, terms, residuals, report, shifts)
         x = x + more
     return x, sizes
 
 
 def _solve_real(
-    hierarchy: Hierarchy, terms: Sum, loads: Array, report: Callable[[int, int], None]
+    hierarchy: Hierarchy,
+    terms: Sum,
+    loads: Array,
+    own_shifts: Array,
+    report: Callable[[int, int], None],
 ) -> tuple[Array, Array]:
     pencil, count = hierarchy.pencil, len(loads)
     width = WIDE.lanes // count
@@ -126,7 +138,8 @@ def _solve_real(
         lanes = np.arange(layout.lanes)
         term, is_busy = first + np.minimum(lanes, busy - 1) // count, lanes < busy
         weights, gains = terms.weights[term] * is_busy, terms.gains[term] * is_busy
-        iteration = Iteration(hierarchy, layout, terms.shifts[term], loads)
+        shifts = terms.shifts[term] + own_shifts[lanes % count]
+        iteration = Iteration(hierarchy, layout, shifts, loads)
         u = iteration.new_sum(is_summed=count == 1)
         try:
             while True:

@@ -1,13 +1,15 @@
 """The shifted systems that do without a factor, for as long as that is the cheaper way."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.multigrid.hierarchy import Hierarchy, build_hierarchy
-from dolfinx_fracpow.core.multigrid.sums import TooSlow, solve_one_shift
+from dolfinx_fracpow.core.multigrid.sums import TooSlow, solve_shifted
 from dolfinx_fracpow.errors import OperatorError, SolveError
 
 from .costs import Costs
@@ -89,14 +91,13 @@ class IterativeSystems:
         self, shift: float, loads: Array, rtol: float, of_solution: float | None
     ) -> tuple[Array, Array] | None:
         """Like ``ShiftedSystems.solve``, for a shift that has a route; ``None`` if CG fails."""
+        if self.is_on_the_hierarchy(shift):
+            shifts = [shift] * len(loads)
+            return self.solve_side_by_side(shifts, loads, of_solution or rtol, not of_solution)
         account = self._accounts[shift]
-        is_shared = account.route is Route.MULTIGRID and self.hierarchy is not None
         try:
-            if is_shared:
-                result = self._by_hierarchy(shift, loads, of_solution or rtol, not of_solution)
-            else:
-                result = self._by_ksp(shift, loads, rtol)
-        except (OperatorError, SolveError, TooSlow):
+            result = self._by_ksp(shift, loads, rtol)
+        except (OperatorError, SolveError):
             if "ksp_max_it" in self._options:
                 raise
             return None
@@ -104,20 +105,36 @@ class IterativeSystems:
         account.loss -= len(loads) * self._costs.back_solve
         return result
 
-    def _by_hierarchy(
-        self, shift: float, loads: Array, rtol: float, is_relative_to_load: bool
-    ) -> tuple[Array, Array]:
-        account, costs = self._accounts[shift], self._costs
+    def is_on_the_hierarchy(self, shift: float) -> bool:
+        """Return whether the shared hierarchy serves a shift."""
+        return self.hierarchy is not None and self.route(shift) is Route.MULTIGRID
+
+    def solve_side_by_side(
+        self, shifts: Sequence[float], loads: Array, rtol: float, is_relative_to_load: bool = True
+    ) -> tuple[Array, Array] | None:
+        """Like ``solve``, with a shift for each load. All must be on the hierarchy."""
+        accounts, costs = [self._accounts[shift] for shift in shifts], self._costs
+
+        def charge(cost: float) -> None:
+            for account in accounts:
+                account.loss += cost / len(accounts)
 
         def report(systems: int, steps: int) -> None:
             self._work.iterations += steps
             alone = costs.iterating(Route.MULTIGRID, float(steps), solves=1)
-            account.loss += alone if systems == 1 else steps * costs.step_on_all_lanes
+            charge(alone if systems == 1 else steps * costs.step_on_all_lanes)
 
         assert self.hierarchy is not None
-        return solve_one_shift(
-            self.hierarchy, shift, loads, rtol, is_relative_to_load, account.most_iterations, report
-        )
+        most = max(account.most_iterations for account in accounts)
+        try:
+            result = solve_shifted(
+                self.hierarchy, np.array(shifts), loads, rtol, is_relative_to_load, most, report
+            )
+        except TooSlow:
+            return None
+        self._work.count(Route.MULTIGRID.value, len(loads), 0)
+        charge(-len(loads) * costs.back_solve)
+        return result
 
     def _by_ksp(self, shift: float, loads: Array, rtol: float) -> tuple[Array, Array]:
         account, solver = self._accounts[shift], self.solver(shift)
@@ -133,17 +150,11 @@ class IterativeSystems:
         late = [shift for shift in losses if losses[shift] > _PATIENCE * self._costs.factor]
         return sorted(late, key=losses.__getitem__, reverse=True)
 
-    def free_solver(self, shift: float) -> None:
-        """Free a shift's solver, which is made again if it is needed."""
-        account = self._accounts.get(shift)
-        if account is not None and account.solver is not None:
-            account.solver.destroy()
-            account.solver = None
-
     def withdraw(self, shift: float) -> None:
         """Take a shift's route away, so that it can be given another."""
-        self.free_solver(shift)
-        self._accounts.pop(shift, None)
+        account = self._accounts.pop(shift, None)
+        if account is not None and account.solver is not None:
+            account.solver.destroy()
 
     def abandon(self, shift: float) -> None:
         """Leave a shift to a factor for good."""

@@ -27,8 +27,6 @@ from dolfinx_fracpow.errors import ArgumentError
 TIGHTEST = 1e-14
 # Of the tolerance, for writing r as one sum.
 _FOR_THE_SUM = 0.1
-# Inexact solves are amplified by about (λ_max/λ_min)^(0.3 α), as ``Power`` assumes too.
-_AMPLIFICATION_EXPONENT = 0.3
 
 
 @lru_cache(maxsize=16)
@@ -83,9 +81,9 @@ class FractionalTerm:
         loosest = budget.for_scheme(operator.settings.rtol)
         fit = _approximation(scheme, alpha, lower, upper, max(tolerance, TIGHTEST), loosest)
         self._function, self.scheme, self.error = fit.function, fit.scheme, fit.error
-        amplification = (upper / lower) ** (_AMPLIFICATION_EXPONENT * max(alpha, 1))
         stages = len(fit.function.constants) + 1
-        self._inner_rtol = max(budget.INNER_AIM * tolerance / (amplification * stages), EPS)
+        for_each_solve = budget.for_each_solve(tolerance, upper / lower, max(alpha, 1), stages)
+        self._inner_rtol = max(for_each_solve, EPS)
         if operator.hierarchy is not None and fit.function.shifts.size:
             single = as_single_sum(
                 fit.function, lower, upper, _FOR_THE_SUM * max(tolerance, TIGHTEST)

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from dolfinx_fracpow.core.linalg.matrix import Matrix
 from dolfinx_fracpow.core.linalg.norms import size
 from dolfinx_fracpow.core.linalg.parallel import Array
+from dolfinx_fracpow.core.linalg.petsc import inserted
 from dolfinx_fracpow.core.linalg.shell import python_matrix
-from dolfinx_fracpow.core.shifted.options import inserted
 
 from .fractional_term import FractionalTerm
 from .snes import GMRES_OPTIONS, MAX_KSP_ITERATIONS

@@ -19,8 +19,9 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.core.callbacks import named_callback, user_callback
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement
+from dolfinx_fracpow.core.linalg.petsc import inserted
 from dolfinx_fracpow.core.linalg.shell import python_matrix
-from dolfinx_fracpow.core.shifted.options import database_under, inserted
+from dolfinx_fracpow.core.shifted.options import database_under
 from dolfinx_fracpow.errors import ArgumentError, SolveError
 
 REASONS = PETSc.SNES.ConvergedReason

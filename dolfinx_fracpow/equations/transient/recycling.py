@@ -314,5 +314,5 @@ class RecycledSpaces:
         solutions, residuals = self._operator.systems.solve(pole.shift, loads, rtol, Keep.YES)
         self._is_exact = self._is_exact and not residuals.any()
         for seed, solution, residual in zip(seeds, solutions, residuals, strict=True):
-            seed.space.extend(pole, solution, residual)
+            seed.space.extend([pole], solution[None], residual[None])
             seed.refresh()

@@ -10,7 +10,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_fracpow import FractionalPC, FractionalProblem, MaternField
+from dolfinx_fracpow import FractionalPC, FractionalProblem, FractionalSolver, MaternField
+from dolfinx_fracpow.core.multigrid.sums import solve_shifted
+from dolfinx_fracpow.core.shifted import iterative
 from dolfinx_fracpow.core.shifted.systems import ShiftedSystems
 from dolfinx_fracpow.equations.steady import preconditioner
 from forced_routes import SHARED, forced_route
@@ -78,6 +80,29 @@ def test_a_seeded_field_is_that_of_factors(no_factor_pays):
     assert standard().dense.norm(by_multigrid - by_factors) < 2e-7 * standard().dense.norm(
         by_factors
     )
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("count", "is_floating"), [(1, False), (2, True)])
+def test_a_krylov_space_takes_several_poles_at_once(
+    count, is_floating, no_factor_pays, monkeypatch
+):
+    V, blocks = square_space(7), []
+    keywords = {"nullspace": "constant"} if is_floating else {"bcs": [zero_on_boundary(V)]}
+    reference = Dense(form(V), keywords.get("bcs", ()), nullity=int(is_floating))
+    x = ufl.SpatialCoordinate(V.mesh)
+    loads = [ufl.sin(5 * x[0]) * x[1], x[0] ** 2][:count]
+
+    def recorded(hierarchy, shifts, *arguments):
+        blocks.append(len(set(shifts)))
+        return solve_shifted(hierarchy, shifts, *arguments)
+
+    monkeypatch.setattr(iterative, "solve_shifted", recorded)
+    with FractionalSolver(form(V), 0.4, strategy="krylov", **keywords) as solver:
+        results = solver.solve(loads)
+    assert min(blocks) > 1
+    for f, u in zip(loads, results, strict=True):
+        assert reference.error(u, reference.power(0.4, f)) <= solver.info.error_estimate < 1e-8
 
 
 def test_the_mesh_error_needs_no_factor(no_factor_pays, monkeypatch):

@@ -53,14 +53,16 @@ class ErrorBound:
         # Each column is scaled to stay finite, so row 0 holds the scale, not 1.
         self._phi = np.ones((1, len(grid)), dtype)
         self._columns: list[Array] = []
+        self._sources: list[int] = []
         self._multipliers: list[Reals] = []
         self._perturbations: list[Reals] = []
 
-    def extend(self, multiplier: Reals, column: Array, perturbation: Reals) -> None:
-        """Record that multiplier(A) q_k = Σ column[j] q_j + perturbation(A) (a unit vector)."""
-        newest = (multiplier * self._phi[-1] - column[:-1] @ self._phi) / column[-1]
+    def extend(self, source: int, multiplier: Reals, column: Array, perturbation: Reals) -> None:
+        """Record multiplier(A) q_source = Σ column[j] q_j + perturbation(A) (a unit vector)."""
+        newest = (multiplier * self._phi[source] - column[:-1] @ self._phi) / column[-1]
         self._phi = np.vstack([self._phi, newest]) / np.maximum(np.abs(newest), 1)
         self._columns.append(column)
+        self._sources.append(source)
         self._multipliers.append(multiplier)
         self._perturbations.append(perturbation)
 
@@ -129,7 +131,7 @@ class ErrorBound:
             largest = np.zeros((steps, len(rows)))
             for batch in np.array_split(points, math.ceil(relation.size * len(points) / _AT_ONCE)):
                 systems = np.tile(relation, (len(batch), 1, 1))
-                systems[:, range(steps), range(steps)] -= multipliers[:, batch].T
+                systems[:, self._sources, range(steps)] -= multipliers[:, batch].T
                 systems[:, -window:, -1] = self._phi[-window:, batch].conj().T
                 scales = np.abs(systems).max(axis=1, keepdims=True)
                 errors = np.tile(-coordinates[rows].T, (len(batch), 1, 1))

@@ -24,12 +24,11 @@ from dolfinx_fracpow.core.linalg.norms import TINY
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction, log_grid
-from dolfinx_fracpow.core.shifted.systems import Keep
 from dolfinx_fracpow.errors import KrylovLimitError
 
 from .bound import error_ratios
 from .planning import Pole, prepare_poles
-from .space import KrylovSpace
+from .space import KrylovSpace, extend_spaces
 
 MAX_DIMENSION = 500
 # The grid of λ has this many points, and more for each unit of ln κ.
@@ -258,41 +257,46 @@ def converged(
     """
 
     def attempt(tightness: float) -> tuple[Sequence[_AnyIterate], float]:
-        iterates = start()
-        _converge(operator, iterates, tightness, poles or prepare_poles(operator))
+        iterates, chosen = start(), poles or prepare_poles(operator)
+        # Poles that share their start amplify the residuals more, so a retry takes them in turn.
+        at_once = len(chosen) if tightness >= first else 1
+        _converge(operator, iterates, tightness, chosen, at_once)
         return iterates, max(it.inner_error_ratio for it in iterates) / budget.KRYLOV_INEXACTNESS
 
     # A residual's effect on the result grows like √κ, and a second attempt doubles the work.
     spectrum, aim = operator.spectrum, budget.KRYLOV_INEXACTNESS_AIM / budget.KRYLOV_INEXACTNESS
-    tightness = min(budget.KRYLOV_RESIDUAL, math.sqrt(spectrum.lower / spectrum.upper))
-    return tighten_and_retry(attempt, tightness / headroom, aim)
+    first = min(budget.KRYLOV_RESIDUAL, math.sqrt(spectrum.lower / spectrum.upper)) / headroom
+    return tighten_and_retry(attempt, first, aim)
 
 
 def _converge(
-    operator: Operator, iterates: Sequence[Iterate], tightness: float, poles: Sequence[Pole]
+    operator: Operator,
+    iterates: Sequence[Iterate],
+    tightness: float,
+    poles: Sequence[Pole],
+    at_once: int,
 ) -> None:
-    """Extend all spaces by one pole at a time, so that their solves form one block.
+    """Extend all spaces together, by up to ``at_once`` poles at a time.
 
     A solve's relative residual is ``tightness`` times the error allowed over the error so far.
     """
-    systems = operator.systems
+    steps = 0
     with operator.progress_bar("krylov", None) as bar:
-        for step in range(MAX_DIMENSION):
+        while steps < MAX_DIMENSION:
             active = [iterate for iterate in iterates if not iterate.error_ratio <= 1]
             if not active:
                 return
-            pole = poles[step % len(poles)]
-            loads = np.array([iterate.space.next_load(pole) for iterate in active])
             # The smaller the error is, the less a solve matters.
             error_ratio = min(max(iterate.error_ratio for iterate in active), 1e16)
             rtol = max(tightness / error_ratio, EPS)
-            solutions, residuals = systems.solve(pole.shift, loads, rtol, Keep.YES)
-            is_due = step < 2 or (step + 1) % len(poles) == 0 or operator.pencil.size > _CHEAP_STEPS
-            for iterate, solution, residual in zip(active, solutions, residuals, strict=True):
-                iterate.space.extend(pole, solution, residual)
+            upcoming = [poles[(steps + k) % len(poles)] for k in range(at_once)]
+            taken = extend_spaces(operator.systems, [it.space for it in active], upcoming, rtol)
+            steps += taken
+            is_due = steps <= 2 or steps % len(poles) < taken or operator.pencil.size > _CHEAP_STEPS
+            for iterate in active:
                 if is_due or iterate.space.is_invariant or iterate.error_ratio < _FAR:
                     iterate.assess()
-            bar.update(len(active))
+            bar.update(taken * len(active))
     raise KrylovLimitError(
         f"The Krylov iteration did not converge in {MAX_DIMENSION} steps. For a power, use "
         "strategy='recurrence'; for evaluate, use a function that is smooth on the spectrum; "

@@ -3,15 +3,22 @@
 From q_0 = f/‖f‖, step k solves (K + σ_k M) x = M q_k and orthonormalises x to q_(k+1). With the
 M-orthonormal basis Q, the Galerkin approximation of g(A) f is ‖f‖ Q g(QᴴKQ) e_0. The eigenvalues of
 QᴴKQ are the Ritz values.
+
+Several poles may start from one q_k. By partial fractions they span the same space as they would in
+turn, and their solves can run side by side (Berljafa and Güttel, SIAM J. Sci. Comput. 39, 2017).
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_fracpow.core.accuracy import budget
 from dolfinx_fracpow.core.accuracy.krylov_round_off import false_loads
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components
+from dolfinx_fracpow.core.multigrid.kernel import WIDE
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals
+from dolfinx_fracpow.core.shifted.systems import Keep, ShiftedSystems
 from dolfinx_fracpow.errors import NOT_DEFINITE, NotDefiniteError
 
 from .basis import Basis
@@ -48,7 +55,8 @@ class KrylovSpace:
         needs_factor = EPS * spectrum.upper / spectrum.lowest > negligible
         self._energy = Basis(pencil, lambda x: pencil.K @ x, start.dtype) if needs_factor else None
         self._triangle: Array = np.zeros((0, 0), start.dtype)
-        self._rayleigh = 0.0
+        # qᴴKq for each vector q of the basis.
+        self._rayleigh: list[float] = []
         self._shifts: list[float] = []
         self.basis.append(start)
         self._project_newest()
@@ -59,10 +67,10 @@ class KrylovSpace:
         self._K_newest = pencil.K @ Q[-1]
         if self._energy is None:
             row = components(pencil.comm, Q, self._K_newest).conj()
-            self._rayleigh = row[-1].real
+            self._rayleigh.append(row[-1].real)
         else:
             row = self._energy.append(Q[-1]).conj()
-            self._rayleigh = np.linalg.norm(row) ** 2
+            self._rayleigh.append(float(np.linalg.norm(row)) ** 2)
         if not row[-1].real > 0:
             raise NotDefiniteError
         triangle = np.zeros((len(row), len(row)), row.dtype)
@@ -80,21 +88,23 @@ class KrylovSpace:
             return self.basis.weighted_last
         # For a large σ and a smooth q, (A + σ)⁻¹q is nearly a multiple of q. (A + σ)⁻¹(A − θ) q,
         # with θ = qᴴKq, spans the same space, and its relative residual refers to what is new.
-        return self._K_newest - self._rayleigh * self.basis.weighted_last
+        return self._K_newest - self._rayleigh[-1] * self.basis.weighted_last
 
-    def extend(self, pole: Pole, solution: Array, residual: float) -> None:
-        """Add the solution for ``next_load``, whose residual has the given ``load_size``."""
-        column = self.basis.append(solution)
-        if column[-1] == 0:
-            self.is_invariant = True
-            return
-        self._shifts.append(pole.shift)
-        resolvent = 1 / (self._grid + pole.shift)
-        multiplier = (self._grid - self._rayleigh) * resolvent if pole.is_large else resolvent
-        self.bound.extend(
-            multiplier, column, residual / np.sqrt(self._operator.mass.lower) * resolvent
-        )
-        self._project_newest()
+    def extend(self, poles: Sequence[Pole], solutions: Array, residuals: Reals) -> None:
+        """Add the solutions for ``next_load`` of distinct poles, given their residuals' sizes."""
+        source = self.basis.size - 1
+        for pole, solution, residual in zip(poles, solutions, residuals, strict=True):
+            column = self.basis.append(solution)
+            if column[-1] == 0:
+                # Only a step from the newest vector shows that nothing new is left.
+                self.is_invariant = source == self.basis.size - 1
+                return
+            self._shifts.append(pole.shift)
+            resolvent = 1 / (self._grid + pole.shift)
+            numerator = self._grid - self._rayleigh[source] if pole.is_large else 1
+            perturbation = residual / np.sqrt(self._operator.mass.lower) * resolvent
+            self.bound.extend(source, numerator * resolvent, column, perturbation)
+            self._project_newest()
 
     def amplified_round_off(self, values: Reals, coordinates: Array, weights: Reals) -> Reals:
         """Return what rounding in the solves may add to each function's error.
@@ -142,3 +152,29 @@ class KrylovSpace:
         # A solve with K gives A⁻¹f, amplified noise and all, long before a Ritz value nears λ_min.
         lowest = self._operator.spectrum.lowest
         return np.array([lowest] if ritz[0] > _NEAR_THE_LOWEST * lowest else [])
+
+
+def extend_spaces(
+    systems: ShiftedSystems, spaces: Sequence[KrylovSpace], poles: Sequence[Pole], rtol: float
+) -> int:
+    """Extend each space by the first poles, in one block of solves, and return how many those are.
+
+    They are as many as the lanes of the shared hierarchy hold, or else one.
+    """
+    lanes = WIDE.lanes // (2 if np.iscomplexobj(spaces[0].basis.vectors) else 1)
+    poles, solved = poles[: max(lanes // len(spaces), 1)], None
+    shifts = [pole.shift for pole in poles]
+    if len(set(shifts)) == len(poles) > 1 and all(
+        map(systems.iterative.is_on_the_hierarchy, shifts)
+    ):
+        loads = np.array([space.next_load(pole) for space in spaces for pole in poles])
+        loads = systems.pencil.project_load(loads)
+        solved = systems.iterative.solve_side_by_side(shifts * len(spaces), loads, rtol)
+    if solved is None:
+        poles = poles[:1]
+        loads = np.array([space.next_load(poles[0]) for space in spaces])
+        solved = systems.solve(shifts[0], loads, rtol, Keep.YES)
+    solutions, residuals = (np.split(rows, len(spaces)) for rows in solved)
+    for space, its_solutions, its_residuals in zip(spaces, solutions, residuals, strict=True):
+        space.extend(poles, its_solutions, its_residuals)
+    return len(poles)
