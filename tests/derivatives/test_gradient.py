@@ -282,6 +282,15 @@ def test_round_off_is_reported_at_the_callers_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.three_ranks
+def test_a_derivative_that_is_nothing_but_round_off_is_reported():
+    """At α = −1 the derivative is cᵀ dK f, which is 0 since c and f have no cell in common."""
+    p = problem()
+    f, c = p.loads["apart"]
+    with FractionalSolver(p.a, -1, bcs=p.bcs) as solver, pytest.warns(AccuracyWarning):
+        solver.gradient(f, load_form(c, p.V), [p.m])
+
+
 @pytest.mark.parametrize("alpha", [2, 3])
 def test_round_off_at_the_low_end_for_a_load_that_lies_high(alpha):
     """With a lumped mass, A is n² times a second difference, which is exact on integers."""

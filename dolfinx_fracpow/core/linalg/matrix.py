@@ -94,6 +94,13 @@ def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     return mat
 
 
+def absolute_value(mat: PETSc.Mat, rows: CSR | None = None) -> Matrix:
+    """Return the new matrix |mat|, entry by entry. ``rows`` are mat's, if they are at hand."""
+    rows = rows or CSR.of(mat)
+    absolute = CSR(rows.start, rows.columns, np.abs(rows.values).astype(PETSc.ScalarType))
+    return Matrix(absolute.as_matrix(mat.comm.tompi4py(), mat.getLocalSize()[1]))
+
+
 def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     """Return a copy that stores no zeros."""
     row_starts, columns, values = mat.getValuesCSR()

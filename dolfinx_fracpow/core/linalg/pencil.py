@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_fracpow.errors import ArgumentError, OperatorError
 
-from .matrix import CSR, Matrix
+from .matrix import CSR, Matrix, absolute_value
 from .parallel import EPS, Array, components, everywhere, inner, largest, total
 
 _ASYMMETRY = 1e-12
@@ -140,7 +140,7 @@ class Pencil:
 
     def _row_sums(self, matrix: Matrix, rows: CSR, diagonal: Array, name: str) -> Array:
         """Return a diagonal matrix that bounds |matrix|, after checking the entries."""
-        row_starts, columns, values = rows.start, rows.columns, rows.values
+        row_starts, values = rows.start, rows.values
         row_sums, is_filled = np.zeros(len(diagonal)), np.diff(row_starts) > 0
         row_sums[is_filled] = np.add.reduceat(np.abs(values), row_starts[:-1][is_filled])
         if not everywhere(self.comm, np.isfinite(row_sums)):
@@ -152,9 +152,7 @@ class Pencil:
         positive = np.where(diagonal > 0, diagonal, 1.0)
         if (excess := largest(self.comm, row_sums / positive)) > _USUAL_ROW_SUM:
             # Σ_j |a_ij| s_i/s_j is a bound for any s, and with s = √diagonal it has no units.
-            csr = row_starts, columns, np.abs(values).astype(values.dtype)
-            sizes = matrix.mat.getSizes()
-            absolute = Matrix(PETSc.Mat().createAIJ(sizes, csr=csr, comm=matrix.mat.comm))
+            absolute = absolute_value(matrix.mat, rows)
             scaled = np.sqrt(positive) * (absolute @ positive**-0.5).real
             absolute.destroy()
             if largest(self.comm, scaled / positive) < excess / 2:

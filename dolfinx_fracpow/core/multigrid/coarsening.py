@@ -11,7 +11,12 @@ from itertools import pairwise
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fracpow.core.linalg.matrix import CSR, Matrix, diagonal_matrix, has_near_null_space
+from dolfinx_fracpow.core.linalg.matrix import (
+    CSR,
+    absolute_value,
+    diagonal_matrix,
+    has_near_null_space,
+)
 from dolfinx_fracpow.core.linalg.parallel import Array, everywhere
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.linalg.petsc import has_package, inserted
@@ -136,8 +141,7 @@ def _on_one_pattern(K: PETSc.Mat, M: PETSc.Mat, of_K: CSR, of_M: CSR) -> tuple[C
 
 def _lumped(P: PETSc.Mat, of_P: CSR, masses: Array) -> Array:
     """Return |P|ᵀ(masses · |P|1), a diagonal matrix that bounds Pᵀ diag(masses) P from above."""
-    absolute = CSR(of_P.start, of_P.columns, np.abs(of_P.values))
-    matrix = Matrix(absolute.as_matrix(P.comm.tompi4py(), P.getLocalSize()[1]))
+    matrix = absolute_value(P, of_P)
     fine, coarse = matrix.mat.createVecLeft(), matrix.mat.createVecRight()
     fine.array_w[:] = masses * (matrix @ np.ones(coarse.getLocalSize()))
     matrix.mat.multTranspose(fine, coarse)

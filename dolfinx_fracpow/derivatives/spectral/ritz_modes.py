@@ -99,6 +99,12 @@ class Modes:
         resolved. The norm is ‖weight(A) ·‖.
         """
         at_ritz = weight(self.values)
+        if self.space.basis.size == 1:
+            # That vector is f, which may vanish just where its rounding errors count.
+            pencil = self._operator.pencil
+            noise = pencil.project(pencil.random_vector()).real
+            scale = size(at_ritz * weights) / float(weight(self._grid[-1:])[0] * pencil.norm(noise))
+            return np.asarray(scale * noise, self.space.basis.vectors.dtype)
         scale = size(at_ritz * weights) / size(at_ritz * self._vectors[-1])
         return np.asarray(scale * self.space.basis.vectors[-1])
 

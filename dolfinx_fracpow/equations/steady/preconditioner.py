@@ -21,7 +21,7 @@ from functools import lru_cache
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fracpow.core.linalg.matrix import Matrix
+from dolfinx_fracpow.core.linalg.matrix import Matrix, absolute_value
 from dolfinx_fracpow.core.linalg.parallel import EPS, Array, components, everywhere
 from dolfinx_fracpow.core.linalg.pencil import Pencil
 from dolfinx_fracpow.core.multigrid.other_matrix import Cycles
@@ -90,10 +90,7 @@ def _lumped_square(pencil: Pencil) -> PETSc.Mat:
 
 def absolute_product(matrix: Matrix, x: Array) -> Array:
     """Return |matrix| |x|, for a vector or each row of a block. Rounding errs by ε times this."""
-    mat = matrix.mat
-    row_starts, columns, entries = mat.getValuesCSR()
-    csr = row_starts, columns, np.abs(entries).astype(entries.dtype)
-    absolute = Matrix(PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm))
+    absolute = absolute_value(matrix.mat)
     product = absolute @ np.abs(x)
     absolute.destroy()
     return np.asarray(product.real)

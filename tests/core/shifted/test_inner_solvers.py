@@ -132,8 +132,8 @@ def test_inner_tolerances_suffice_at_the_first_attempt_on_a_fine_mesh(n, monkeyp
 def test_inner_solves_that_were_too_loose_are_repeated(monkeypatch):
     shares, converge = [], iteration._converge
 
-    def loose_at_first(operator, iterates, share, poles):
-        converge(operator, iterates, share if shares else 1000 * share, poles)
+    def loose_at_first(operator, iterates, share, *poles):
+        converge(operator, iterates, share if shares else 1000 * share, *poles)
         shares.append(share)
 
     monkeypatch.setattr(iteration, "_converge", loose_at_first)
