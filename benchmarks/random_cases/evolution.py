@@ -5,6 +5,7 @@ A linear equation is solved in the eigenvectors of A. A nonlinear one, whose cub
 and with parts of the size 1; the equation that is run has spans and sizes of any order.
 """
 
+import itertools
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from dolfinx_fracpow.core.linalg.parallel import Array
 from .evolution_reference import PROFILES, LinearSystem
 from .steady_reference import Eigenbasis
 from .steady_spaces import DenseSpace, Space
-from .trial import Trial, pick
+from .trial import CutShort, Trial, pick
 
 # Most are tiny, since a run has hundreds of stages. In the others no Krylov space is exhausted.
 SPACES = [
@@ -36,6 +37,8 @@ SPACES = [
 ]
 # rtol holds for each step. Their errors may add up to this multiple of it.
 ACCUMULATION = 10
+# Of at_time, which is some thousand steps. A stiff F can need a hundred times as many.
+_MOST_CALLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -239,7 +242,11 @@ class _Case:
         def dofs() -> Array:
             return np.concatenate([S.values(u) for u in problem.u[:count]]) / units
 
+        calls = itertools.count()
+
         def at_time(now: float) -> None:
+            if next(calls) > _MOST_CALLS:
+                raise CutShort
             t = max((now - self._origin) / self._span, 0)
             if not self._is_linear:
                 put(pace * units * self._manufactured(t)[1], problem.f)

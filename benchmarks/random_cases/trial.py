@@ -11,6 +11,10 @@ import numpy as np
 from dolfinx_fracpow.core.linalg.parallel import Array
 
 
+class CutShort(Exception):
+    """Raised from a trial's callback, to end a run that would take minutes."""
+
+
 @dataclass(frozen=True)
 class Trial:
     """One call of the solver.

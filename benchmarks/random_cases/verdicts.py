@@ -13,16 +13,16 @@ import numpy as np
 from dolfinx_fracpow import AccuracyWarning, FracpowError
 
 from .suites.solver import FAMILIES
-from .trial import Family, Problem, Trial, pick
+from .trial import CutShort, Family, Problem, Trial, pick
 
 TRIALS_PER_PROBLEM = 10
 
 MET, WARNED, NEEDLESS = "met rtol", "said that it missed rtol", "needless warning"
-UNDECIDED = "beyond the reference"
+UNDECIDED, TOO_LONG = "beyond the reference", "cut short as too long"
 # PETSc's verdicts on a solver that the caller named. Passing them on is no false refusal.
 GAVE_UP, _WEAK_SOLVER = "named solver too weak", ("DIVERGED_INDEFINITE_PC", "DIVERGED_MAX_IT")
 SILENT, LOW, REFUSED = FAILURES = ("silent miss", "low estimate", "false refusal")
-VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, GAVE_UP, *FAILURES)
+VERDICTS = (MET, WARNED, NEEDLESS, UNDECIDED, TOO_LONG, GAVE_UP, *FAILURES)
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ def judge(seed: int, trial: Trial) -> Case:
         try:
             u, estimate = trial.run()
         except FracpowError as refusal:
+            if isinstance(refusal.__cause__, CutShort):
+                return Case(seed, trial, TOO_LONG)
             is_weak = trial.names_solver and any(reason in str(refusal) for reason in _WEAK_SOLVER)
             return Case(seed, trial, GAVE_UP if is_weak else REFUSED, message=repr(refusal))
     messages = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]

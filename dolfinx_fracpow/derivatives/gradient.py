@@ -10,17 +10,21 @@ import numpy as np
 
 from dolfinx_fracpow.core.assembled import AssembledProblem
 from dolfinx_fracpow.core.linalg.parallel import Array, agreement, everywhere, require_same
+from dolfinx_fracpow.core.rational.schemes import Minimax
 from dolfinx_fracpow.core.strategies.krylov.planning import prepare_poles
 from dolfinx_fracpow.errors import AccuracyWarning, ArgumentError, SolveError
 from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 
 from .compiled_forms import CompiledForms
-from .parts import Part
+from .parts import Lifting, Part
 from .sensitivity import Sensitivity, check_functional, check_parameter
 from .spectral.error_sum import RTOL_MULTIPLE
 from .spectral.forward import push_forward
 from .spectral.poles import prepare_poles_without_factoring
 from .spectral.reverse import pull_back
+
+# One sample of a rounding error may be this many times smaller than another.
+_SAMPLE_MARGIN = 3
 
 
 def _is_alpha(item: Any) -> bool:
@@ -67,7 +71,7 @@ class Derivatives:
         require_same(discretisation.comm, where_alpha_is_in_wrt=[_is_alpha(item) for item in wrt])
         loads = self._real_load(f, "f"), self._real_load(dJ, "dJ")
         sensitivity = Sensitivity(discretisation, self._forms, operator.pencil, f, named)
-        lifting, lifting_error = self._lifting(sensitivity)
+        lifting = self._lifting(sensitivity)
         if operator.pencil.range_dimension == 0:
             values, error = [np.zeros(length) for length in [*sensitivity.lengths, 1]], 0.0
         else:
@@ -77,7 +81,7 @@ class Derivatives:
             wants_alpha = len(named) < len(wrt)
             sums = pull_back(operator, alpha, poles, loads, lifting, sensitivity, wants_alpha)
             values, error = [each.value for each in sums], max(each.error() for each in sums)
-        self._conclude(values, error + lifting_error, start)
+        self._conclude(values, error, start)
         results = map(sensitivity.result, range(len(named)), values)
         return [float(values[-1][0]) if _is_alpha(item) else next(results) for item in wrt]
 
@@ -93,13 +97,13 @@ class Derivatives:
                 check_parameter(discretisation, f, parameter, name)
         load = self._real_load(f, "f")
         sensitivity = Sensitivity(discretisation, self._forms, operator.pencil, f, named)
-        lifting, lifting_error = self._lifting(sensitivity)
+        lifting = self._lifting(sensitivity)
         du, error = np.zeros(len(load)), 0.0
         if operator.pencil.range_dimension > 0:
             parts = {part for part, indices in sensitivity.parameters_in.items() if indices}
             change, poles = partial(sensitivity.load_along, changes), prepare_poles(operator)
             du, error = push_forward(operator, alpha, poles, load, lifting, parts, change)
-        self._conclude([du], error + lifting_error, start)
+        self._conclude([du], error, start)
         return discretisation.output(du, None, False)
 
     def _real_load(self, source: Any, name: str) -> Array:
@@ -114,12 +118,22 @@ class Derivatives:
             raise ArgumentError(f"{name} has complex values; derivatives need real data.")
         return vector
 
-    def _lifting(self, sensitivity: Sensitivity) -> tuple[Array | None, float]:
-        """Return the extension of the Dirichlet data, if a parameter moves it, and its error."""
-        lifting = self._assembled.lifting() if sensitivity.parameters_in[Part.LIFTING] else None
-        if lifting is None:
-            return None, 0.0
-        return self._real(lifting.vectors[0], "bcs"), sum(lifting.largest_error())
+    def _lifting(self, sensitivity: Sensitivity) -> Lifting | None:
+        """Return the extension of the Dirichlet data, if a parameter moves it.
+
+        It is refined once, which leaves only round-off. The next correction is a sample of that.
+        """
+        assembled = self._assembled
+        has_lifting = bool(sensitivity.parameters_in[Part.LIFTING])
+        if not has_lifting or (load := assembled.discretisation.boundary_load()) is None:
+            return None
+        load, K = self._real(load, "bcs"), assembled.operator.pencil.K
+        inverse = assembled.power(1.0, Minimax(), "recurrence", is_reused=True)
+        w, correction = np.zeros((2, len(load)), load.dtype)
+        for _ in range(3):
+            w = w + correction
+            correction = inverse.apply((load - K @ w)[None]).vectors[0]
+        return Lifting(w, _SAMPLE_MARGIN * correction)
 
     def _conclude(self, results: Sequence[Array], error: float, start: float) -> None:
         """Record the call, and warn if the error may exceed what is promised."""

@@ -1,5 +1,6 @@
 """The types by which the forms and the Krylov spaces speak to each other."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
@@ -13,6 +14,20 @@ class Part(Enum):
     LIFTING = auto()  # Through K in w, the harmonic extension of the Dirichlet data.
     MASS = auto()  # Through M.
     LOAD = auto()  # Through b.
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """The extension w of the Dirichlet data, on the free unknowns.
+
+    Attributes:
+        vector: Its coefficients.
+        error: A vector of about the size and shape of their error. Where w is nearly constant, a
+            derivative sees only its small slope, and so may amplify that error by any factor.
+    """
+
+    vector: Array
+    error: Array
 
 
 class Pullback(Protocol):

@@ -17,4 +17,5 @@ Read in this order:
 4. ``embedding.py``: the inclusion of V in W.
 5. ``enriched_conditions.py``: Dirichlet conditions on W.
 6. ``quadrature.py``: the integration of data that jump inside cells.
+7. ``oscillation.py``: the part of such data that W misses too.
 """

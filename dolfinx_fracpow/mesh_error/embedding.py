@@ -66,6 +66,10 @@ class Embedding:
             element.degree + self.extra_degree,
             shape=element.reference_value_shape or None,
         )
+        if mesh.topology.cell_type.name in ("prism", "pyramid"):
+            # Before 0.11, DOLFINx crashes on faces of two shapes unless they exist already.
+            for dim in (1, 2):
+                mesh.topology.create_entities(dim)
         try:
             self.V, self.W = V, fem.functionspace(mesh, richer)
         except RuntimeError as error:

@@ -19,6 +19,7 @@ from dolfinx_fracpow.fem.form_discretisation import FormDiscretisation
 
 from .embedding import Embedding, summed
 from .enriched_conditions import enriched_conditions
+from .oscillation import squared_gains, squared_oscillations
 from .quadrature import jumps_inside_cells, rule_for_rough_load
 
 # The degrees beyond twice that of W to which a smooth load is integrated at least.
@@ -122,14 +123,30 @@ class Enrichment:
 
     def load(self, pencil: Pencil, f: Any) -> Array:
         """Return the load on W of an f that the user's discretisation has accepted."""
-        W = self._embedding.W
-        if isinstance(f, ufl.core.expr.Expr):
-            f = ufl.replace(
-                self._discretisation.mass, {self._discretisation.mass.arguments()[1]: f}
-            )
-        if isinstance(f, ufl.Form):
-            f = _on_space(f, W, self._extra) if f.arguments() else 0
+        if isinstance(f := self._as_form(f), ufl.Form):
+            f = _on_space(f, self._embedding.W, self._extra) if f.arguments() else 0
         return self.rich.load(pencil, f)
+
+    def _as_form(self, f: Any) -> Any:
+        mass = self._discretisation.mass
+        return (
+            ufl.replace(mass, {mass.arguments()[1]: f}) if isinstance(f, ufl.core.expr.Expr) else f
+        )
+
+    def squared_errors_beyond(self, pencil: Pencil, f: Any, alpha: float, lowest: float) -> Array:
+        """Return, for each of this rank's cells, what the part of f outside W adds."""
+        W, cells, squares = self._embedding.W, self._embedding.cells, None
+        if isinstance(f := self._as_form(f), ufl.Form) and f.arguments():
+            squares = squared_oscillations(f, self._discretisation.mass, W, self.rich.compiler)
+        if squares is None:
+            return np.zeros(cells)
+        ratios = self.rich.output(pencil.K_diagonal / pencil.M_diagonal, self._rich_function, False)
+        by_cell = ratios.x.array.real.reshape(-1, self._embedding.width)[W.dofmap.list[:cells]]
+        free = np.count_nonzero(by_cell, axis=(1, 2))
+        # A cell with no free dof takes the largest ratio of any.
+        means = np.full(cells, pencil.stiffness)
+        np.divide(by_cell.sum(axis=(1, 2)), free, means, where=free > 0)
+        return squares * squared_gains(alpha, means, lowest, W.mesh.topology.dim)
 
     def has_unfitted_jump(self) -> bool:
         """Return whether a ``conditional`` in a or in the mass switches inside a cell."""

@@ -81,7 +81,7 @@ def estimate(
     """Estimate the error of u as e = (u_V − u) + 1.1 (u_W − u_V).
 
     Here u_V and u_W are the exact solutions on the user's space and on the richer one. With
-    ``trusts_u``, u is taken for u_V, which saves a solve.
+    ``trusts_u``, u is taken for u_V, which saves a solve. A rough f adds its oscillation.
     """
     operator = assembled.operator
     discretisation = check_estimable(assembled.discretisation, f, u)
@@ -124,6 +124,11 @@ def estimate(
             allowed = _ALGEBRAIC_FRACTION * float(rich.norm(difference))
             solution = lifting + _solve_again(operator, alpha, load, allowed, size)
         cells, squared_norm = enrichment.squared_norms(u, solution, difference)
+        lowest = operator.spectrum.lowest if operator.pencil.range_dimension else 0.0
+        beyond = enrichment.squared_errors_beyond(rich, f, alpha, lowest)
+    cells.x.array[: len(beyond)] += beyond
+    cells.x.scatter_forward()
+    indicators = indicators + beyond
     squared_error = float(total(rich.comm, cells.x.array[: len(indicators)].real.sum()))
     relative = math.inf if squared_error else 0.0
     if squared_norm > 0:

@@ -56,7 +56,9 @@ def _collapsed(cell: basix.CellType, cube: Array) -> tuple[Array, Array]:
 
 
 @cache
-def lattice_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+def lattice_rule(
+    cell: basix.CellType, degree: int, least: int = _LEAST_POINTS
+) -> tuple[Array, Array]:
     """Return the points and weights of the module's rule, exact for polynomials of a degree."""
 
     def legendre(points: Array) -> Array:
@@ -64,7 +66,7 @@ def lattice_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
 
     gauss_points, gauss_weights = basix.make_quadrature(cell, degree)
     moments = legendre(gauss_points) @ gauss_weights
-    count = max(_LEAST_POINTS, _POINTS_PER_POLYNOMIAL * len(moments))
+    count = max(least, _POINTS_PER_POLYNOMIAL * len(moments))
     steps = [1 / count, *_STEPS][: gauss_points.shape[1]]
     t = np.outer(np.arange(count) + 0.5, steps) % 1
     points, determinants = _collapsed(cell, t**2 * (3 - 2 * t))
@@ -91,8 +93,16 @@ def _may_be_rough(operation: Any) -> bool:
     return isinstance(operation, kinds) and not is_cellwise_constant(operation)
 
 
-def _lattice_metadata(cell: basix.CellType, degree: int) -> dict[str, Any]:
-    points, weights = lattice_rule(cell, degree)
+def is_rough(integral: Any) -> bool:
+    """Return whether an integrand may have a jump, a layer or a singularity inside a cell."""
+    return any(map(_may_be_rough, unique_pre_traversal(integral.integrand())))
+
+
+def lattice_metadata(
+    cell: basix.CellType, degree: int, least: int = _LEAST_POINTS
+) -> dict[str, Any]:
+    """Return the metadata of an integral that takes ``lattice_rule``."""
+    points, weights = lattice_rule(cell, degree, least)
     # The degree tells the rules apart in the form's signature, which abbreviates long arrays.
     return {
         "quadrature_rule": "custom",
@@ -104,13 +114,13 @@ def _lattice_metadata(cell: basix.CellType, degree: int) -> dict[str, Any]:
 
 def rule_for_rough_load(integral: Any, W: fem.FunctionSpace) -> dict[str, Any] | None:
     """Return the metadata for an integral of a load on W, or ``None`` if a Gauss rule will do."""
-    if not any(map(_may_be_rough, unique_pre_traversal(integral.integrand()))):
+    if not is_rough(integral):
         return None
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type
     dim, degree = len(basix.topology(cell)) - 1, W.ufl_element().degree
     if integral.integral_type() == "cell":
         # The data's polynomial part should be of a degree that the user's space cannot hold.
-        return _lattice_metadata(cell, degree + (degree // 2 + 1 if dim < 3 else 2))
+        return lattice_metadata(cell, degree + (degree // 2 + 1 if dim < 3 else 2))
     return {"quadrature_degree": max(_FACET_DEGREES[dim], 2 * degree)}
 
 
@@ -132,7 +142,7 @@ def jumps_inside_cells(form: ufl.Form, mesh: Any, compiler: Compiler) -> bool:
 def _cuts_a_cell(condition: Any, integral: Any, mesh: Any, compiler: Compiler) -> bool:
     sides = ufl.as_vector([ufl.conditional(condition, 1, 0), ufl.conditional(condition, 0, 1)])
     test = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0, (2,))))
-    metadata = _lattice_metadata(mesh.basix_cell(), 0)
+    metadata = lattice_metadata(mesh.basix_cell(), 0)
     part = integral.reconstruct(ufl.inner(sides, test), metadata=metadata)
     form = compiler(ufl.Form([part]), "a condition in the form")
     volumes = compiler.vector(form).real.reshape(-1, 2)

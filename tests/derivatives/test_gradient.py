@@ -128,6 +128,24 @@ def test_dirichlet_data(alpha):
     assert check(alpha, bcs=bcs, dense=Dense(p.a, bcs)).factorizations == 0
 
 
+@pytest.mark.three_ranks
+def test_constant_dirichlet_data_do_not_spoil_a_derivative_in_silence():
+    """Their extension is constant for every diffusivity, so the exact derivative is unchanged."""
+    p = problem()
+    f, c = p.loads["smooth"]
+    dofs = fem.locate_dofs_topological(p.V, 1, boundary_facets(p.V.mesh))
+
+    def derivative(level, **keywords):
+        bcs = [fem.dirichletbc(constant(p.V.mesh, level), dofs, p.V)]
+        with FractionalSolver(form(p.V, ufl.exp(p.m)), 0.5, bcs=bcs, **keywords) as solver:
+            return entries(solver.gradient(f, Load(c), [p.m])[0])
+
+    exact, raised = derivative(0), derivative(1e4, petsc_options=JACOBI)
+    assert np.linalg.norm(raised - exact) < 1e-7 * np.linalg.norm(exact)
+    with pytest.warns(AccuracyWarning):
+        derivative(1e10)
+
+
 def test_a_lumped_mass():
     p = problem()
     check(0.7, mass="lumped", dense=Dense(p.a, p.bcs, "lumped"))

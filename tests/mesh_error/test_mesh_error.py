@@ -350,6 +350,12 @@ def test_refusals():
         solver.estimate_error(K.createVecRight(), K.createVecRight())
 
 
+def test_the_richer_space_on_a_new_mesh_of_prisms():
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 3, 2, 2, mesh.CellType.prism)
+    W = Embedding(fem.functionspace(domain, ("Lagrange", 1))).W
+    assert W.dofmap.index_map.size_global == 7 * 5 * 5
+
+
 @slow
 @pytest.mark.serial
 def test_prisms():

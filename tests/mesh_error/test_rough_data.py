@@ -13,6 +13,7 @@ from random_cases.continuous import Estimates, Refinements
 from dolfinx_fracpow import AccuracyWarning, FractionalSolver, solve_adaptively
 from dolfinx_fracpow.mesh_error.quadrature import lattice_rule
 from helpers import COMM, constant, form, square_space
+from reference import owned, values
 from true_solutions import threshold
 
 
@@ -93,6 +94,25 @@ def test_refinement_does_not_stop_above_tol_at_a_step(y0, tol):
     )
     assert result.converged
     assert strip_error(result.u, y0) < tol
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("is_form", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_jump_that_the_richer_space_misses_too(is_form):
+    """At α = 0 the solution is f. In the middle of a cell, P2 holds no more of a step than P1."""
+    domain = mesh.create_unit_interval(COMM, 9)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    w, phi = ufl.TrialFunction(V), ufl.TestFunction(V)
+    step = ufl.conditional(above(domain, 0.5, axis=0), 1.0, 0.0)
+    f, mass = (7 * ufl.inner(x, phi) * ufl.dx(degree=9) for x in (step, w))
+    with FractionalSolver(form(V, 1, 1), 0, mass=mass if is_form else None) as solver:
+        f = f if is_form else step
+        u = solver.solve(f)
+        estimate = solver.estimate_error(f, u).relative
+    nodes = np.concatenate(COMM.allgather(V.tabulate_dof_coordinates()[: owned(V), 0]))
+    x, order = np.linspace(0, 1, 100_000), np.argsort(nodes)
+    gaps = np.interp(x, nodes[order], values(u).real[order]) - (x > 0.5)
+    assert estimate == pytest.approx(np.sqrt(2 * np.mean(gaps**2)), rel=0.1)
 
 
 @pytest.mark.slow

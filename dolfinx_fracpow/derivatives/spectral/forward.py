@@ -15,7 +15,7 @@ from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.function import Reals, ScalarFunction
 from dolfinx_fracpow.core.strategies.krylov.iteration import apply_krylov
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
-from dolfinx_fracpow.derivatives.parts import Part
+from dolfinx_fracpow.derivatives.parts import Lifting, Part
 
 from .divided_differences import PowerKernels
 from .error_sum import Error, ErrorSum, accurate_sums
@@ -83,7 +83,7 @@ def push_forward(
     alpha: float,
     poles: Sequence[Pole],
     load: Array,
-    lifting: Array | None,
+    lifting: Lifting | None,
     parts: set[Part],
     change: Callable[[Part, Array | None], Array],
 ) -> tuple[Array, float]:
@@ -123,8 +123,10 @@ def push_forward(
             terms.add(kernel.beside_null_space, change(part, kernels.factor * modes.null_part))
             terms.close()
         if Part.LIFTING in parts and lifting is not None:
-            terms.add(np.reciprocal, -change(Part.LIFTING, lifting))
+            terms.add(np.reciprocal, -change(Part.LIFTING, lifting.vector))
             terms.close()
+            terms.add(np.reciprocal, change(Part.STIFFNESS, lifting.error), is_probe=True)
+            terms.close(Error(0.0, 1.0))
         if Part.LOAD in parts:
             terms.add(kernels.power, kernels.factor * change(Part.LOAD, None))
             terms.close()

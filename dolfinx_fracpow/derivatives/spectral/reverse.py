@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx_fracpow.core.linalg.parallel import Array, inner
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.strategies.krylov.planning import Pole
-from dolfinx_fracpow.derivatives.parts import Part, Pullback
+from dolfinx_fracpow.derivatives.parts import Lifting, Part, Pullback
 
 from .divided_differences import Kernel, PowerKernels
-from .error_sum import ErrorSum, accurate_sums
+from .error_sum import Error, ErrorSum, accurate_sums
 from .expansions import FunctionOfLoad, LowRank, Product
 from .ritz_modes import Modes, refine
 
@@ -32,7 +32,7 @@ def pull_back(
     alpha: float,
     poles: Sequence[Pole],
     loads: tuple[Array, Array],
-    lifting: Array | None,
+    lifting: Lifting | None,
     pullback: Pullback,
     wants_alpha: bool,
 ) -> Sequence[ErrorSum]:
@@ -43,7 +43,7 @@ def pull_back(
         alpha: The exponent.
         poles: Those of the two Krylov spaces.
         loads: b and c.
-        lifting: w on the free unknowns, unless it is zero.
+        lifting: w, unless it is zero.
         pullback: The derivatives of the forms.
         wants_alpha: Whether to differentiate with respect to α.
     """
@@ -53,10 +53,11 @@ def pull_back(
     for part, kernel in [(Part.STIFFNESS, kernels.stiffness), (Part.MASS, kernels.mass)]:
         if pullback.parameters_in[part]:
             parts[part] = _of_matrix(kernel, left, right, kernels.factor)
-    slope = None
+    slope = inverse = None
     if not left.is_empty:
         if pullback.parameters_in[Part.LIFTING] and lifting is not None:
-            parts[Part.LIFTING] = [Product(FunctionOfLoad(left, np.reciprocal, -1.0), lifting)]
+            inverse = FunctionOfLoad(left, np.reciprocal, -1.0)
+            parts[Part.LIFTING] = [Product(inverse, lifting.vector)]
         if pullback.parameters_in[Part.LOAD]:
             parts[Part.LOAD] = [Product(FunctionOfLoad(left, kernels.power, kernels.factor), None)]
         if wants_alpha and not right.is_empty:
@@ -76,6 +77,12 @@ def pull_back(
                 error = expansion.error(tolerance)
                 for index in pullback.parameters_in[part]:
                     sums[index].close(error)
+        if inverse is not None and lifting is not None:
+            # The error of w is zero on the boundary, so it meets dK as any other vector does.
+            pullback.set_pair(Part.STIFFNESS, inverse.vector(), lifting.error)
+            for index in pullback.parameters_in[Part.LIFTING]:
+                sums[index].add(pullback.term(Part.STIFFNESS, index), is_probe=True)
+                sums[index].close(Error(0.0, 1.0))
         in_alpha = ErrorSum(pencil.comm, 1)
         if slope is not None:
             b = pencil.project_load(loads[0])
