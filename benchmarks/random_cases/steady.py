@@ -23,6 +23,7 @@ _REACTIONS = ("mild", "mild", "stiff", "patch", "tiny", "resonant", "resonant", 
 # On such small matrices, the overhead of MUMPS would take most of the campaign's time.
 _SERIAL_FACTORS = {"pc_factor_mat_solver_type": "petsc"}
 _REDUNDANT_FACTORS = {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "mumps"}
+_LONG_NOISE = 1e-18
 
 
 def _scale(rng: np.random.Generator) -> float:
@@ -151,6 +152,9 @@ class SteadyProblem:
 
         def error(x: Array, is_second: bool) -> float:
             exact = self._root(x, alpha, weight, sizes, is_cubic, is_second)
+            # Where our result is exactly 0, the reference's eigenvectors may leave their round-off.
+            scaled = np.abs(exact) / (sizes @ S.masks)
+            exact = np.where((x == 0) & (scaled < _LONG_NOISE * scaled.max()), 0, exact)
             return max(self._relative_error(mask * x, mask * exact) for mask in S.masks)
 
         return Trial(

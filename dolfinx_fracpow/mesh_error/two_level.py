@@ -45,8 +45,8 @@ _MAX_ITERATIONS = 2000
 _LEAST_SCALED_MASS = 0.25
 # The λ_max/λ_min that is assumed if V has no unknown. The mesh then has only a few cells.
 _CONDITION_OF_A_FEW_CELLS = 1e4
-# One solve for the solution, and about four for the preconditioner.
-_DIGITS_FOR_A_SHIFT = 30
+# One solve for the solution, and about five for the preconditioner.
+_DIGITS_FOR_A_SHIFT = 35
 
 
 class Transfer(Protocol):
@@ -191,7 +191,8 @@ class TwoLevels:
             residual = self._rich.project_load(residual)
             z = residual / diagonal
             if inner(comm, residual, z) <= _SQUARED_ENERGY_RTOL * energy:
-                return x
+                # The last step's length has spoilt its solve on V, and left a smooth error again.
+                return x + self._coarse_corrected(shift, matrix, residual, np.zeros_like(x))
             z = self._coarse_corrected(shift, matrix, residual, z)
             direction = z - inner(comm, image, z) / curvature * direction
             image = matrix @ direction

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from random_cases import verdicts
 from random_cases.continuous import Estimates, Refinements
+from random_cases.suites.mesh_error import FAMILIES
 
 from dolfinx_fracpow import AccuracyWarning, FractionalSolver, solve_adaptively
 from dolfinx_fracpow.mesh_error.quadrature import lattice_rule
@@ -133,6 +134,15 @@ def test_a_coefficient_that_jumps_inside_cells_warns():
     ):
         solver.estimate_error(f, solver.solve(f))
     assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_repeated_solves_leave_no_smooth_error_in_the_estimate():
+    """Here α = 2.4, and the load on W differs from that on V in its smooth part."""
+    (case,) = verdicts.cases([40484], COMM, FAMILIES)
+    assert "dim 1, degree 1, count 1, alpha 2.36" in case.trial.description
+    assert case.verdict == verdicts.MET, case
 
 
 @pytest.mark.parametrize(
