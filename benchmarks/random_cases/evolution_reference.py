@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from dolfinx_fracpow.core.linalg.parallel import Array
 
@@ -29,8 +30,13 @@ class LinearSystem:
         self._J, self._beta, self._is_second = J, beta, is_second
 
     def _expm(self, matrix: Array) -> Array:
-        pieces = 3 if self._is_second else 1
-        return np.linalg.matrix_power(scipy.linalg.expm(matrix / pieces), pieces)
+        """Take uncoupled blocks apart, lest a stiff one's squarings cost a slow one its digits."""
+        pieces, result = 3 if self._is_second else 1, np.zeros_like(matrix)
+        count, labels = connected_components(matrix != 0, directed=False)
+        for block in (np.ix_(labels == k, labels == k) for k in range(count)):
+            part = scipy.linalg.expm(matrix[block] / pieces)
+            result[block] = np.linalg.matrix_power(part, pieces)
+        return result
 
     def _inverse_laplace(self, power: float, right: Array, t: float) -> Array:
         """Invert z^power (z^β + J)⁻¹ right, on the contour of Weideman (2006)."""

@@ -27,7 +27,10 @@ def test_gradients():
 @pytest.mark.slow
 @pytest.mark.serial
 def test_derivatives_that_amplify_a_krylov_error_and_round_off():
-    krylov, round_off, in_alpha = verdicts.cases([115, 455, 1128], COMM, [GradientProblem])
+    seeds = [115, 455, 1128, 41498]
+    krylov, round_off, in_alpha, modes = verdicts.cases(seeds, COMM, [GradientProblem])
+    assert "f=mode, dJ=mode" in modes.trial.description
+    assert modes.verdict == verdicts.MET, modes
     assert "contrast 1e+04" in krylov.trial.description
     assert krylov.error <= krylov.trial.rtol
     assert round_off.verdict == verdicts.WARNED, round_off

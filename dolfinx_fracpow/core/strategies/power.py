@@ -11,6 +11,7 @@ from dolfinx_fracpow.core.linalg.parallel import Array
 from dolfinx_fracpow.core.operator import Operator
 from dolfinx_fracpow.core.rational.schemes import Scheme
 from dolfinx_fracpow.core.shifted.systems import Keep
+from dolfinx_fracpow.errors import KrylovLimitError
 
 from .krylov.power import Krylov
 from .multishift import Multishift
@@ -108,7 +109,9 @@ class Power:
         )
         try:
             applied = self._strategy.apply(projected if is_projected else loads, keep)
-        except Declined:
+        except (Declined, KrylovLimitError) as error:
+            if isinstance(error, KrylovLimitError) and self._named == self.strategy:
+                raise
             self._take_the_next_strategy()
             return self._apply_to_block(loads, projected, keep)
         sites = list(applied.sites)

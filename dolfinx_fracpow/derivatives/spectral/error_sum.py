@@ -20,6 +20,8 @@ RTOL_MULTIPLE = 10
 _VANISHING = 1e-3
 # The fraction of the promised error that truncation may take; the rest is for round-off.
 _TRUNCATION = 0.8
+# The gain is only sampled. Where the loads lie far apart, it has been 6 times too low.
+_GAIN_MARGIN = 3
 # The ratio of the truncation error to its allowance at which a repeat aims.
 _AIM = 0.2
 # Cancellation may drive the inner tolerance down to max(1e-5 rtol, 1e-14).
@@ -66,7 +68,7 @@ class ErrorSum:
     def close(self, error: Error, bound: float = 0.0) -> None:
         """End an expansion that has a relative error, and perhaps a known bound of its gain."""
         gain = max(self._gain, bound)
-        self._truncation += gain * error.truncation
+        self._truncation += _GAIN_MARGIN * gain * error.truncation
         self._round_off += gain * error.round_off
         self._largest = max(self._largest, self._largest_here, bound)
         self._gain = self._largest_here = 0.0
@@ -97,4 +99,5 @@ def accurate_sums(
         return sums, max(each.error_ratio(rtol) for each in sums)
 
     tightest = max(_MOST_TIGHTENING * rtol, _TIGHTEST)
-    return tighten_and_retry(attempt, rtol, _AIM, tightest=tightest, attempts=_ATTEMPTS)
+    first = rtol / _GAIN_MARGIN
+    return tighten_and_retry(attempt, first, _AIM, tightest=tightest, attempts=_ATTEMPTS)

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dolfinx_fracpow import AccuracyWarning, ArgumentError, FractionalSolver, SolveError
 from dolfinx_fracpow.core.strategies.krylov import iteration
+from dolfinx_fracpow.core.strategies.krylov.power import Krylov
 from helpers import (
     AMG,
     COMM,
@@ -111,6 +112,17 @@ def test_a_jump_in_g_does_not_converge(monkeypatch):
         pytest.raises(SolveError, match=r"jump.* near λ = 1(499|500)"),
     ):
         solver.evaluate(lambda lam: lam < 1500, standard().f)
+
+
+def test_a_power_whose_space_is_full_goes_to_the_recurrence(monkeypatch):
+    monkeypatch.setattr(iteration, "MAX_DIMENSION", 3)
+    monkeypatch.setattr(Krylov, "beats_later_ones", lambda _: True)
+    p = standard()
+    with standard_solver() as solver:
+        assert p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)) < 1e-8
+        assert solver.info.strategy == "recurrence"
+    with standard_solver(strategy="krylov") as solver, pytest.raises(SolveError, match="3 steps"):
+        solver.solve(p.f)
 
 
 def test_dirichlet_values_are_not_ignored():
