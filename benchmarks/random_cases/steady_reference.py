@@ -9,7 +9,7 @@ from dolfinx_fracpow.core.linalg.parallel import Array
 
 from .eigenpairs import LONG, Eigenpairs
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 100
 
 
 class Eigenbasis:
