@@ -221,3 +221,10 @@ def test_a_slice_of_the_campaign(space):
 def test_a_case_whose_hessenberg_matrix_understates_the_conditioning():
     (case,) = verdicts.cases([1267], COMM, [SteadyProblem])
     assert case.verdict == verdicts.MET
+
+
+@pytest.mark.slow
+def test_a_resonance_below_round_off_gets_no_low_estimate():
+    (case,) = verdicts.cases([50096], COMM, [SteadyProblem])
+    assert "α 2.000" in case.trial.description
+    assert case.verdict not in verdicts.FAILURES, case

@@ -13,7 +13,7 @@ If the measured error is above rtol too, Newton's method goes on with tighter to
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -98,7 +98,9 @@ def solve_to_rtol(snes: Snes, system: System, scheme: Scheme, x: Array) -> Solut
     first = _FIRST_TOLERANCE * rtol / math.sqrt(len(system.components))
     tighten_and_retry(attempt, first, _AIM, tightest=TIGHTEST)
     # Once round-off decides, as at a double root, a later pass may be less certain than an earlier.
-    return min(reversed(passes), key=lambda solution: solution.errors.max())
+    best = min(reversed(range(len(passes))), key=lambda index: passes[index].errors.max())
+    # Each estimate is then a sample of the same noise, and the least of them is too low.
+    return replace(passes[best], errors=np.max([later.errors for later in passes[best:]], axis=0))
 
 
 def _estimate(
