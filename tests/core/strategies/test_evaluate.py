@@ -115,14 +115,14 @@ def test_a_jump_in_g_does_not_converge(monkeypatch):
 
 
 def test_a_power_whose_space_is_full_goes_to_the_recurrence(monkeypatch):
-    monkeypatch.setattr(iteration, "MAX_DIMENSION", 3)
     monkeypatch.setattr(Krylov, "beats_later_ones", lambda _: True)
     p = standard()
-    with standard_solver() as solver:
-        assert p.dense.error(solver.solve(p.f), p.dense.power(0.5, p.f)) < 1e-8
-        assert solver.info.strategy == "recurrence"
-    with standard_solver(strategy="krylov") as solver, pytest.raises(SolveError, match="3 steps"):
-        solver.solve(p.f)
+    with standard_solver() as automatic, standard_solver(strategy="krylov") as named:
+        monkeypatch.setattr(iteration, "MAX_DIMENSION", 3)
+        assert p.dense.error(automatic.solve(p.f), p.dense.power(0.5, p.f)) < 1e-8
+        assert automatic.info.strategy == "recurrence"
+        with pytest.raises(SolveError, match="3 steps"):
+            named.solve(p.f)
 
 
 def test_dirichlet_values_are_not_ignored():
