@@ -99,7 +99,9 @@ def solve_to_rtol(snes: Snes, system: System, scheme: Scheme, x: Array) -> Solut
     tighten_and_retry(attempt, first, _AIM, tightest=TIGHTEST)
     # Once round-off decides, as at a double root, a later pass may be less certain than an earlier.
     best = min(reversed(range(len(passes))), key=lambda index: passes[index].errors.max())
-    # Each estimate is then a sample of the same noise, and the least of them is too low.
+    if not system.is_linear:
+        return passes[best]
+    # With one Jacobian for all passes, their estimates sample the same noise. The least is too low.
     return replace(passes[best], errors=np.max([later.errors for later in passes[best:]], axis=0))
 
 
